@@ -1,0 +1,39 @@
+"""What can go wrong: errors that stop a run, and warnings that travel with its results."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from typing import TypedDict
+
+
+class SnfpError(Exception):
+    """A failure whose message names the place, the cause and the fix. It needs no traceback."""
+
+    exit_status = 1
+
+
+class InputError(SnfpError):
+    """The config or the data can't be used as they are."""
+
+    exit_status = 2
+
+
+class ConvergenceError(SnfpError):
+    """There is no converged estimate."""
+
+    exit_status = 3
+
+
+class Notice(TypedDict):
+    """A warning: a stable code, and a message with the cause and what to try."""
+
+    code: str
+    message: str
+
+
+def suggest(name: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest spelling, or else lists the choices."""
+    known = [choice for choice in choices if not choice.startswith("_")]
+    if close := get_close_matches(name, known, n=1):
+        return f"Did you mean {close[0]!r}?"
+    shown = ", ".join(known[:30]) + (", ..." if len(known) > 30 else "")
+    return f"Choose from: {shown}." if known else "There is none to choose from."

@@ -1,0 +1,139 @@
+"""The settings of an estimate. Each record is one table of the config file, and its fields are that table's keys."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal, get_args, get_origin
+
+from snfp_core.errors import InputError, suggest
+
+
+def require(holds: bool, place: str, value: object, wanted: str) -> None:
+    if not holds:
+        raise InputError(f"{place}: {value!r} is not allowed. Use {wanted}.")
+
+
+def _tidy(record: Any, table: str) -> None:
+    """Check choices, and accept a list or one bare name where a tuple is meant, as notebooks will pass them."""
+    for entry in fields(record):
+        value = getattr(record, entry.name)
+        if get_origin(entry.type) is Literal and value not in get_args(entry.type):
+            hint = suggest(str(value), get_args(entry.type))
+            raise InputError(f"[{table}] {entry.name}: {value!r} is not a choice. {hint}")
+        if get_origin(entry.type) is tuple:
+            object.__setattr__(record, entry.name, (value,) if isinstance(value, str) else tuple(value))
+
+
+@dataclass(frozen=True)
+class Model:
+    linear: str
+    random: str = ""
+    instruments: str = ""
+    absorb: tuple[str, ...] = ()
+    endogenous: tuple[str, ...] = ()
+    correlated: bool = False
+    lognormal: tuple[str, ...] = ()
+    demographics: str | dict[str, str] = ""
+    fixed: dict[str, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        _tidy(self, "model")
+
+
+@dataclass(frozen=True)
+class Integration:
+    method: Literal["auto", "quadrature", "fresh", "shared", "sobol", "halton"] = "auto"
+    nodes: int | None = None
+
+    def __post_init__(self) -> None:
+        _tidy(self, "integration")
+        if self.nodes is not None:
+            require(2 <= self.nodes <= 2**17, "[integration] nodes", self.nodes, "a whole number from 2 to 131072")
+            require(self.method != "auto", "[integration] nodes", self.nodes, "nodes with a method other than auto")
+
+
+@dataclass(frozen=True)
+class Estimation:
+    method: Literal["snfp", "nfp"] = "snfp"
+    weighting: Literal["two_step", "2sls"] = "two_step"
+    cluster: str | None = None
+    refine: bool = True
+    pilot_markets: int = 1000
+    pilot_weighting: Literal["2sls", "identity"] = "2sls"
+    epochs: int = 1
+    batch: int = 1
+    gamma_0: float = 1.0
+    a: float = 2 / 3
+    ridge: float = 1e-8
+    bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
+    start: dict[str, float] = field(default_factory=dict)
+    tolerance: float = 0.01
+    max_passes: int = 100
+
+    def __post_init__(self) -> None:
+        _tidy(self, "estimation")
+        for name in ("pilot_markets", "epochs", "batch", "max_passes"):
+            require(getattr(self, name) >= 1, f"[estimation] {name}", getattr(self, name), "1 or more")
+        require(0 < self.gamma_0 < float("inf"), "[estimation] gamma_0", self.gamma_0, "a positive number")
+        require(0.5 < self.a < 1, "[estimation] a", self.a, "a number between 0.5 and 1")
+        require(0 <= self.ridge < float("inf"), "[estimation] ridge", self.ridge, "zero or a small positive number")
+        require(0 < self.tolerance <= 0.1, "[estimation] tolerance", self.tolerance, "a positive number up to 0.1")
+        for name, (lower, upper) in self.bounds.items():
+            require(lower < upper, f"[estimation] bounds: {name}", [lower, upper], "[lower, upper] with lower < upper")
+
+
+@dataclass(frozen=True)
+class Elasticities:
+    price_cap: float | None = None
+    matrices: bool = False
+
+    def __post_init__(self) -> None:
+        if self.price_cap is not None:
+            require(self.price_cap < 0, "[elasticities] price_cap", self.price_cap, "a negative number, such as -0.001")
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A what-if run: prices changed by given fractions, or firms merged with prices in a new Bertrand equilibrium."""
+
+    price_change: dict[str, float] = field(default_factory=dict)
+    merge: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        _tidy(self, "scenarios")
+        if bool(self.price_change) == bool(self.merge):
+            raise InputError("[scenarios]: a scenario needs either price_change or merge, and not both.")
+        require(len(set(self.merge)) != 1, "[scenarios] merge", list(self.merge), "two firms or more")
+        for name, change in self.price_change.items():
+            require(-1 < change <= 10, f"[scenarios] price_change: {name}", change, "a fraction: 0.1 is 10% dearer")
+
+
+@dataclass(frozen=True)
+class Subsamples:
+    fractions: tuple[float, ...] = (0.01, 0.05, 0.25)
+    replications: int = 1000
+    unit: str = "market"
+    refine: bool = False
+
+    def __post_init__(self) -> None:
+        _tidy(self, "subsamples")
+        distinct = 0 < len(set(self.fractions)) == len(self.fractions)
+        within = all(0 < fraction <= 1 for fraction in self.fractions)
+        require(distinct and within, "[subsamples] fractions", list(self.fractions), "distinct fractions in (0, 1]")
+        require(self.replications >= 2, "[subsamples] replications", self.replications, "2 or more")
+
+
+@dataclass(frozen=True)
+class Groups:
+    by: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        _tidy(self, "groups")
+
+
+@dataclass(frozen=True)
+class Spec:
+    """Everything that decides an estimate, apart from the data."""
+
+    model: Model
+    integration: Integration = field(default_factory=Integration)
+    estimation: Estimation = field(default_factory=Estimation)
+    seed: int = 0
