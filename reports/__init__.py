@@ -1,0 +1,16 @@
+"""Stored results to HTML, figures and tables. Nothing here estimates anything."""
+
+from pathlib import Path
+
+from reports.results import RESULTS_FORMAT, read_results
+
+__all__ = ["RESULTS_FORMAT", "build_report", "read_results"]
+
+
+def build_report(run_folder: Path, out: Path) -> None:
+    """Write `report.html`, `tables/` and `figures/` into `out`, from the results and summaries in `run_folder`."""
+    # Imported here so that reading results doesn't cost the import of matplotlib and polars.
+    from reports.page import write_report
+    from reports.run import Run
+
+    write_report(Run(Path(run_folder)), Path(out))

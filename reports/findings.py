@@ -1,0 +1,178 @@
+"""The report's opening sentences. Each is chosen by the sign and size of its number, and left out without one."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from reports.cells import Z_95, exists, figure, percent, plural
+from reports.results import dig
+from reports.run import Run, moment
+
+_BEST_SELLERS = 10
+_SCENARIOS = 3
+
+
+class Finding(NamedTuple):
+    lead: str
+    detail: str = ""
+
+
+def findings(run: Run) -> list[Finding]:
+    topics = (_own_price, _products, _switching, _category, _margins, _scenarios, _logit, _subsamples, _movement)
+    return [finding for topic in topics for finding in topic(run)]
+
+
+def _own_price(run: Run) -> Iterator[Finding]:
+    mean, error = run.get("elasticities", "own_price_mean"), run.get("elasticities", "own_price_std_error")
+    if not exists(mean):
+        yield Finding("This run has no average price elasticity.", "It can't say how sales respond to price.")
+        return
+    reach = Z_95 * error if exists(error) else 0.0
+    interval = f" (95% interval {figure(mean - reach)} to {figure(mean + reach)})" if reach else ""
+    if mean > 0:
+        verdict = "Demand rarely rises with price: check the instruments and the model before using these results."
+    elif mean + reach >= 0:
+        verdict = "The data can't tell this from no response at all."
+    elif abs(mean + 1) <= reach:
+        verdict = "The data can't tell whether that gains or loses the product revenue."
+    elif mean < -1:
+        verdict = "At that rate, a small price rise loses the product revenue."
+    else:
+        verdict = "At that rate, a small price rise gains the product revenue."
+    yield Finding(
+        f"When one product's price rises 1%, its sales {_move(mean / 100)} on average.",
+        f"The mean own-price elasticity is {figure(mean)}{interval}. {verdict}",
+    )
+
+
+def _products(run: Run) -> Iterator[Finding]:
+    products = run.products.drop_nulls("own_price_mean")
+    best = products.head(_BEST_SELLERS).sort("own_price_mean", maintain_order=True)
+    if best.height < 2:
+        return
+    (first, steepest), (last, flattest) = (best.select("product", "own_price_mean").row(index) for index in (0, -1))
+    among = f"Of the {_BEST_SELLERS} largest products, " if products.height > _BEST_SELLERS else ""
+    if rising := int((products["own_price_mean"] > 0).sum()):
+        yield Finding(
+            f"For {rising:,} of {plural(products.height, 'product')}, the model has sales rising with price.",
+            "Their elasticities are no guide to pricing.",
+        )
+    elif figure(steepest).text != figure(flattest).text:
+        yield Finding(
+            f"{among}{first} is the most sensitive to its price, and {last} the least.",
+            f"After a 1% rise, their sales {_move(steepest / 100)} and {_size(flattest / 100)} respectively.",
+        )
+
+
+def _switching(run: Run) -> Iterator[Finding]:
+    cross, outside = run.get("elasticities", "cross_price_mean"), run.get("elasticities", "diversion_outside_mean")
+    if run.single_products:
+        yield Finding("Every market has one product.", "The run says nothing about switching between products.")
+    elif exists(cross) and cross < 0:
+        yield Finding(
+            f"When one product's price rises 1%, the model has a rival's sales {_move(cross / 100)} on average.",
+            "Rivals should gain. This happens when some shoppers are estimated to prefer higher prices, "
+            "so don't rely on the figures for switching between products.",
+        )
+    elif exists(cross):
+        rival = f"When one product's price rises 1%, a rival's sales {_move(cross / 100)} on average."
+        own = run.get("elasticities", "own_price_mean")
+        if exists(outside) and 0 <= outside <= 1 and exists(own) and own < 0:
+            yield Finding(
+                f"On average, {percent(1 - outside)} of the sales that a product loses go to its rivals here.",
+                f"The rest go to products or stores outside the study, or are not bought at all. {rival}",
+            )
+        else:
+            yield Finding(rival)
+
+
+def _category(run: Run) -> Iterator[Finding]:
+    mean = run.get("elasticities", "category_mean")
+    if exists(mean) and not run.single_products:
+        yield Finding(f"When all the products' prices rise 1%, their total sales {_move(mean / 100)} on average.")
+
+
+def _margins(run: Run) -> Iterator[Finding]:
+    markups = run.get("markups") or {}
+    margin, negative, rows = markups.get("lerner_mean"), markups.get("negative_costs"), markups.get("rows")
+    if markups.get("unavailable") or not exists(margin):
+        return
+    seller = "each firm sets its prices" if markups.get("ownership") == "firm" else "each product is priced on its own"
+    doubt = f"In {percent(negative / rows)} of cases the implied cost is below zero." if negative and rows else ""
+    if 0 <= margin <= 1:
+        yield Finding(
+            f"The implied margin averages {percent(margin)} of price.",
+            f"This assumes that {seller} to maximise profit; costs were not observed. {doubt}".strip(),
+        )
+    else:
+        yield Finding(
+            "The implied margins are not credible.",
+            f"If {seller} to maximise profit, they average {percent(margin)} of price. {doubt}".strip(),
+        )
+
+
+def _scenarios(run: Run) -> Iterator[Finding]:
+    for name, scenario in list((run.get("scenarios") or {}).items())[:_SCENARIOS]:
+        price, sales = dig(scenario, "price_change_mean"), dig(scenario, "inside_share_change")
+        if exists(price) and exists(sales):
+            failed = scenario.get("no_equilibrium")
+            caveat = f" This leaves out {plural(failed, 'market')} with no equilibrium." if failed else ""
+            yield Finding(
+                f"In the scenario \u201c{name}\u201d, prices {_move(price)} on average and total sales {_move(sales)}.",
+                (sentence(scenario.get("description")) + caveat).strip(),
+            )
+
+
+def _logit(run: Run) -> Iterator[Finding]:
+    own, plain = run.get("elasticities", "own_price_mean"), run.get("elasticities", "logit", "iv", "own_price_mean")
+    if not run.random_tastes:
+        yield Finding(
+            "This model gives all shoppers the same tastes.",
+            "Lost sales therefore go to rivals in proportion to their shares, however alike the products are.",
+        )
+    elif exists(own) and exists(plain) and abs(own - plain) > 0.1 * abs(own):
+        yield Finding(
+            "The choice of model matters.",
+            f"A plain logit, in which all shoppers have the same tastes, puts the mean elasticity at {figure(plain)}.",
+        )
+
+
+def _subsamples(run: Run) -> Iterator[Finding]:
+    def ends(study: dict[str, Any]) -> list[float | None]:
+        return [dig(study, "own_price_mean", key) for key in ("p05", "p95")]
+
+    if studies := [study for study in run.get("subsamples") or [] if all(map(exists, ends(study)))]:
+        study = min(studies, key=lambda study: (study["fraction"], not study.get("refined")))
+        low, high = ends(study)
+        unit = study.get("unit") or "market"
+        failed = f" This leaves out {plural(study['failed'], 'subsample')} that failed." if study.get("failed") else ""
+        yield Finding(
+            f"With {100 * study['fraction']:g}% of the data, the elasticity could have come out "
+            f"between {figure(low)} and {figure(high)}.",
+            f"That is the middle 90% of the estimates from subsamples drawn by {unit}.{failed}",
+        )
+
+
+def _movement(run: Run) -> Iterator[Finding]:
+    history = (run.get("history") or [])[-2:]
+    means = [entry.get("own_price_mean") for entry in history]
+    if len(means) == 2 and all(map(exists, means)):
+        before, now = (figure(mean).text for mean in means)
+        change = f"is still {now}" if before == now else f"has moved from {before} to {now}"
+        yield Finding(
+            f"Since the previous run, the mean elasticity {change}.",
+            f"That run ({moment(history[0].get('created'))}) had {plural(history[0].get('markets'), 'market')}.",
+        )
+
+
+def sentence(text: str | None) -> str:
+    text = (text or "").strip()
+    return text if not text or text.endswith((".", "!", "?")) else text + "."
+
+
+def _move(fraction: float) -> str:
+    return f"{'rise' if fraction > 0 else 'fall'} by {_size(fraction)}" if fraction else "stay the same"
+
+
+def _size(fraction: float) -> str:
+    size = abs(100 * fraction)
+    return "less than 0.001%" if size < 0.001 else f"{figure(size, 3 if size >= 1 else 2)}%"

@@ -1,0 +1,76 @@
+"""A matrix of products by products: a shaded table on the page, and the same as a figure for papers."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_hex, to_rgb
+
+from reports.blocks import Chart, Table
+from reports.canvas import BLUE, ORANGE, label
+from reports.cells import Cell, aligned, exists, number
+
+_DIAGONAL, _EMPTY = "#e4e7eb", "#ffffff"
+_DEEPEST = 0.55  # Dark text stays readable on this much colour.
+
+
+def heat_map(
+    name: str,
+    title: str,
+    products: Sequence[str],
+    values: dict[tuple[str, str], float | None],
+    sides: tuple[str, str],
+    note: str,
+) -> Table:
+    """`sides` names the rows and the columns. The diagonal is left grey, as it would drown the rest."""
+    pairs = [(row, column) for row in products for column in products if row != column]
+    largest = max((abs(value) for value in map(values.get, pairs) if exists(value)), default=0.0)
+    decimals = int(np.clip(2 - np.floor(np.log10(largest)), 0, 3 if largest >= 0.01 else 5)) if largest else 0
+    cells = {
+        pair: replace(number(values.get(pair), decimals), fill=_shade(values.get(pair), largest)) for pair in pairs
+    }
+    for product, cell in zip(products, aligned(values.get((own, own)) for own in products), strict=True):
+        cells[product, product] = replace(cell, fill=_DIAGONAL)
+    grid = [[cells[row, column] for column in products] for row in products]
+    labels = _distinct([label(product) for product in products])
+    room = 0.066 * max(map(len, labels))
+    margins = (0.4 + room, 0.5 + 0.72 * room, 0.1, 0.1)
+    across = min(0.7, max(0.4, (6.4 - margins[0]) / len(products))) * len(products)
+    inches = (margins[0] + across + 0.1, margins[1] + 0.3 * len(products) + 0.1)
+    panel = partial(_draw, grid=grid, labels=labels, sides=sides)
+    return Table(
+        name,
+        title,
+        [sides[0], *products],
+        [[product, *row] for product, row in zip(products, grid, strict=True)],
+        [note],
+        groups=["", *[sides[1]] * len(products)],
+        heat_map=Chart(name, title, note, [panel], columns=1, inches=inches, margins=margins),
+    )
+
+
+def _shade(value: float | None, largest: float) -> str:
+    if not exists(value) or not value:
+        return _EMPTY
+    depth = _DEEPEST * abs(value) / largest
+    return to_hex(tuple(1 - depth * (1 - np.array(to_rgb(BLUE if value > 0 else ORANGE)))))
+
+
+def _distinct(labels: list[str]) -> list[str]:
+    """Long names can be cut to the same text; their ranks then tell them apart."""
+    return [text if labels.count(text) == 1 else f"{text} ({rank})" for rank, text in enumerate(labels, 1)]
+
+
+def _draw(axes: Axes, grid: list[list[Cell]], labels: list[str], sides: tuple[str, str]) -> None:
+    axes.pcolormesh([[to_rgb(cell.fill) for cell in row] for row in grid], edgecolors="white", linewidth=0.8)
+    size = 6.5 if max(len(cell.text) for row in grid for cell in row) <= 6 else 5.5
+    for down, row in enumerate(grid):
+        for across, cell in enumerate(row):
+            axes.text(across + 0.5, down + 0.5, cell.text, ha="center", va="center", size=size)
+    centres = np.arange(len(labels)) + 0.5
+    axes.set_xticks(centres, labels, rotation=45, ha="right", rotation_mode="anchor")
+    axes.set_yticks(centres, labels)
+    axes.tick_params(length=0, labelcolor=axes.xaxis.label.get_color())
+    axes.set(ylim=(len(labels), 0), ylabel=sides[0], xlabel=sides[1], frame_on=False)

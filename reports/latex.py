@@ -1,0 +1,152 @@
+"""Tables as booktabs LaTeX, ready to be read into a paper with \\input."""
+
+import re
+import textwrap
+import unicodedata
+
+from reports.blocks import Row, Table
+from reports.cells import MINUS, MISSING, Cell, Parameter
+from reports.run import TASTE_PARAMETER
+
+_LINES_A_PAGE = 40
+_LONGEST_UNWRAPPED = 40
+
+_ESCAPES = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    # After \\ or a rule, a bracket or a star would be read as an argument; hyphens would join into dashes.
+    **{character: "{" + character + "}" for character in "[]*"},
+    "-": "-{}",
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "`": r"\textasciigrave{}",
+    MINUS: "$-$",
+    MISSING: "---",
+}
+# Characters that pdflatex takes as they are, and those that it has only in the T1 font encoding.
+_SYMBOLS = "\u2013\u2018\u2019\u201c\u201d\u2026\u2022\u20ac\u2122"
+_T1_ONLY = '"«»ÐÞðþĄąĐđĘęĮįŊŋŲų\u201a\u201e\u2039\u203a'
+_LATIN_LACKING = "ĦħĸĿŀŉŦŧ\u017f"
+
+
+def latex_table(table: Table) -> str:
+    lines = [line for index, row in enumerate(table.shown) for line in _body(row, index in table.rules)]
+    caption = rf"\caption{{{escape(table.title)}}}\label{{tab:{table.name}}}"
+    layout = _float if len(lines) <= _LINES_A_PAGE else _longtable
+    return "\n".join([r"% Needs \usepackage{array,booktabs,graphicx,longtable}", *layout(table, caption, lines), ""])
+
+
+def escape(text: str) -> str:
+    escaped = "".join(map(_character, " ".join(unicodedata.normalize("NFC", text).split())))
+    return re.sub(r"-\{\}(?!-)", "-", escaped)
+
+
+def _character(character: str) -> str:
+    if character in _ESCAPES:
+        return _ESCAPES[character]
+    if character in _T1_ONLY:
+        return rf"{{\fontencoding{{T1}}\selectfont {character}}}"
+    if character in _SYMBOLS or (character.isprintable() and character <= "ž" and character not in _LATIN_LACKING):
+        return character
+    code = f"{{[}}U+{ord(character):04X}{{]}}"
+    # XeLaTeX and LuaLaTeX can set any script. pdflatex would stop, so it gets the code point.
+    return rf"{{\ifdefined\Umathcode {character}\else{code}\fi}}" if character.isprintable() else code
+
+
+def _float(table: Table, caption: str, lines: list[str]) -> list[str]:
+    return [
+        r"\begin{table}[!htbp]",
+        r"\centering\small",
+        caption,
+        r"\smallskip",
+        r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
+        rf"\begin{{tabular}}{{{_columns(table, _LONGEST_UNWRAPPED, 0.6)}}}",
+        *_header(table),
+        *lines,
+        r"\bottomrule",
+        r"\end{tabular}}",
+        *_notes(table),
+        r"\end{table}",
+    ]
+
+
+def _longtable(table: Table, caption: str, lines: list[str]) -> list[str]:
+    """A table that breaks across pages. It can't be scaled, so its text wraps in what the numbers leave."""
+    room = max(0.2, 0.9 - 0.09 * sum(table.numeric))
+    return [
+        r"\begingroup\footnotesize\setlength{\tabcolsep}{3pt}",
+        rf"\begin{{longtable}}{{{_columns(table, 10, room)}}}",
+        caption + r"\\",
+        *_header(table),
+        r"\endfirsthead",
+        *_header(table),
+        r"\endhead",
+        r"\bottomrule",
+        r"\endfoot",
+        *lines,
+        r"\end{longtable}",
+        *_notes(table),
+        r"\endgroup",
+    ]
+
+
+def _columns(table: Table, longest: int, room: float) -> str:
+    """Text columns longer than `longest` characters share `room` line widths."""
+    numeric = table.numeric
+    wide = [not is_number and table.longest(index) > longest for index, is_number in enumerate(numeric)]
+    wrapped = rf">{{\raggedright\arraybackslash}}p{{{room / max(1, sum(wide)):.2f}\linewidth}}"
+    return "".join(
+        "r" if is_number else wrapped if wraps else "l" for is_number, wraps in zip(numeric, wide, strict=True)
+    )
+
+
+def _header(table: Table) -> list[str]:
+    lines = [r"\toprule"]
+    if table.groups:
+        spans, rules, start = [], [], 1
+        for group, width in table.spans:
+            spans.append(rf"\multicolumn{{{width}}}{{c}}{{{escape(group)}}}")
+            rules += [rf"\cmidrule(lr){{{start}-{start + width - 1}}}"] if group else []
+            start += width
+        lines += [_line(spans), " ".join(rules)]
+    heads = [_head(head, is_number, table) for head, is_number in zip(table.heads, table.numeric, strict=True)]
+    return [*lines, _line(heads), r"\midrule"]
+
+
+def _head(head: str, is_number: bool, table: Table) -> str:
+    if table.heat_map and is_number:
+        return rf"\rotatebox{{90}}{{{escape(head)}}}"
+    parts = textwrap.wrap(head, 10, break_long_words=False)
+    if len(parts) < 2 or not is_number or isinstance(head, Parameter):
+        return _entry(head)
+    return r"\begin{tabular}[b]{@{}r@{}}" + r"\\".join(map(escape, parts)) + r"\end{tabular}"
+
+
+def _body(row: Row, ruled: bool) -> list[str]:
+    lines = [r"\midrule"] if ruled else []
+    lines.append(_line([_entry(cell) for cell in row]))
+    errors = [f"({_entry(cell.error)})" if isinstance(cell, Cell) and cell.error else "" for cell in row]
+    return [*lines, _line(errors)] if any(errors) else lines
+
+
+def _entry(cell: Cell | str) -> str:
+    if isinstance(cell, Parameter) and (taste := TASTE_PARAMETER.fullmatch(cell)):
+        return rf"$\{taste[1]}$\textsubscript{{{escape(taste[2])}}}"
+    if isinstance(cell, Cell):
+        return cell.text.replace(MINUS, "$-$").replace(MISSING, "---")
+    # The braces keep a leading parenthesis from being read as a rule's trimming.
+    return ("{}" if cell.startswith("(") else "") + escape(cell)
+
+
+def _line(entries: list[str]) -> str:
+    return " & ".join(entries) + r" \\"
+
+
+def _notes(table: Table) -> list[str]:
+    text = escape(" ".join(table.footnotes))
+    return (
+        [rf"\par\smallskip\noindent\parbox{{\linewidth}}{{\footnotesize\textit{{Notes:}} {text}}}\par"] if text else []
+    )

@@ -1,0 +1,97 @@
+"""Putting the sections in order, and writing the page with every table and figure beside it."""
+
+from pathlib import Path
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from reports.blocks import Chart, Table
+from reports.canvas import save_chart
+from reports.cells import Cell, Parameter, plural
+from reports.findings import findings
+from reports.latex import latex_table
+from reports.plots import GREEK
+from reports.run import TASTE_PARAMETER, Run, moment
+from reports.sections.comparisons import comparisons, history
+from reports.sections.convergence import convergence
+from reports.sections.data import data
+from reports.sections.elasticities import elasticities
+from reports.sections.estimates import estimates
+from reports.sections.pricing import pricing
+from reports.sections.provenance import provenance
+from reports.sections.subsamples import subsamples
+from reports.sections.substitution import substitution
+from reports.spreadsheet import write_csv
+from snfp_core.files import replacing
+
+_ORDER = (
+    data,
+    estimates,
+    convergence,
+    elasticities,
+    substitution,
+    pricing,
+    subsamples,
+    comparisons,
+    history,
+    provenance,
+)
+
+
+def write_report(run: Run, out: Path) -> None:
+    sections = [section for build in _ORDER if (section := build(run)).blocks]
+    blocks = [block for section in sections for block in section.blocks]
+    tables = [block for block in blocks if isinstance(block, Table)]
+    for table in tables:
+        write_csv(table, out / "tables" / f"{table.name}.csv")
+        _write(out / "tables" / f"{table.name}.tex", latex_table(table))
+        if table.heat_map:
+            save_chart(table.heat_map, out / "figures")
+    tiles = {block.name: save_chart(block, out / "figures") for block in blocks if isinstance(block, Chart)}
+    page = _environment().get_template("report.html")
+    # The page goes last, so that it never links to a file that isn't there yet.
+    _write(
+        out / "report.html",
+        page.render(
+            model="Random-coefficients logit" if run.random_tastes else "Logit",
+            scope=_scope(run),
+            created=moment(run.get("created")),
+            findings=findings(run),
+            warnings=run.get("warnings") or [],
+            sections=sections,
+            tiles=tiles,
+        ),
+    )
+
+
+def _scope(run: Run) -> list[str]:
+    counts = {"market": run.get("markets")} | {
+        noun: run.get("data", f"{noun}s") for noun in ("product", "store", "week")
+    }
+    scope = [plural(total, noun) for noun, total in counts.items() if total]
+    if run.get("data", "weeks") and run.get("data", "first_week") and run.get("data", "last_week"):
+        scope[-1] += f" ({run.get('data', 'first_week')} to {run.get('data', 'last_week')})"
+    return scope
+
+
+def _greek(text: str) -> tuple[str, str] | None:
+    taste = TASTE_PARAMETER.fullmatch(text) if isinstance(text, Parameter) else None
+    return (GREEK[taste[1]], taste[2]) if taste else None
+
+
+def _environment() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("reports"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["greek"] = _greek
+    for kind in (Cell, Chart, Table):
+        environment.tests[kind.__name__] = lambda value, kind=kind: isinstance(value, kind)
+    return environment
+
+
+def _write(path: Path, text: str) -> None:
+    with replacing(path) as partial:
+        partial.write_text(text, encoding="utf-8", errors="backslashreplace")

@@ -1,0 +1,1 @@
+"""The report's sections, one module each: functions from a run to sentences, tables and charts."""

@@ -1,0 +1,65 @@
+"""What was estimated on, and what became of every input row."""
+
+from reports.blocks import Row, Section, Table, by_columns, section
+from reports.cells import count, hundredfold, number, percentages, plural
+from reports.run import Run
+
+_EXAMPLES = 3
+
+
+def data(run: Run) -> Section:
+    return section("data", "Data", [_summary(run), _ledger(run)])
+
+
+def _summary(run: Run) -> Table:
+    unit = run.get("data", "price_unit")
+    titles = {
+        "price": f"Price ({unit})" if unit else "Price",
+        "share": "Product share (%)",
+        "outside_share": "Outside share (%)",
+        "products_per_market": "Products per market",
+    }
+    rows: list[Row] = []
+    for key, title in titles.items():
+        if stored := run.get("data", "summary", key):
+            values = [stored.get(statistic) for statistic in ("mean", "sd", "min", "max")]
+            cells = [number(hundredfold(value) if "share" in key else value) for value in values]
+            if key == "products_per_market":
+                cells = [number(values[0], 2), number(values[1], 2), *map(count, values[2:])]
+            rows.append([title, *cells])
+    totals = {"Markets": run.get("markets"), "Observations": run.get("rows")}
+    totals |= {key.capitalize(): run.get("data", key) for key in ("stores", "weeks", "products")}
+    counts: list[Row] = [[title, count(total), "", "", ""] for title, total in totals.items() if total is not None]
+    market = "A market is a store in one week. " if run.get("data", "stores") and run.get("data", "weeks") else ""
+    return Table(
+        "data_summary",
+        "Summary statistics",
+        ["Statistic", "Mean", "SD", "Min", "Max"],
+        rows + counts,
+        [f"{market}An observation is a product in a market. The outside share is what the products leave of it."],
+        rules=[len(rows)] if rows else [],
+    )
+
+
+def _ledger(run: Run) -> Table | None:
+    ledger = sorted(run.get("ledger") or [], key=lambda line: (line.get("reason") != "used", -(line.get("rows") or 0)))
+    if not ledger:
+        return None
+    rows = [line.get("rows") or 0 for line in ledger]
+    total = sum(rows)
+    shares = [line.get("revenue_share") for line in ledger]
+    known = [share for share in shares if share is not None]
+    heads, body = by_columns(
+        {
+            "What became of them": [*(line.get("description") or line.get("reason", "") for line in ledger), "Total"],
+            "Rows": [count(entry) for entry in (*rows, total)],
+            "Rows (%)": percentages((entry / total if total else None for entry in (*rows, total)), 2),
+            "Revenue (%)": percentages([*shares, sum(known) if known else None], 2),
+            "Examples": [*("; ".join(map(str, (line.get("examples") or [])[:_EXAMPLES])) for line in ledger), ""],
+        }
+    )
+    read = run.get("data", "input_rows")
+    note = "Every input row is counted once."
+    if read not in (None, total):
+        note = f"These counts don't add up: the input had {plural(read, 'row')}."
+    return Table("ledger", "Ledger of input rows", heads, body, [note], rules=[len(ledger)])

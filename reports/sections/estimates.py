@@ -1,0 +1,89 @@
+"""The estimates, beside the plain logit and the single pass."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from reports.blocks import Row, Section, Table, section
+from reports.cells import MISSING, Cell, Parameter, count, estimate, number, plural
+from reports.results import dig
+from reports.run import Run
+
+Fit = dict[str, Any]
+
+_WEIGHTINGS = {"two_step": "two-step GMM", "2sls": "2SLS"}
+
+
+def estimates(run: Run) -> Section:
+    return section("estimates", "Estimates", [_estimates(run), _taste_covariance(run)])
+
+
+def stored_estimate(entry: dict[str, Any] | None) -> Cell:
+    return estimate(dig(entry, "estimate"), dig(entry, "std_error"))
+
+
+def side_by_side(fits: Sequence[Fit], order: Sequence[str]) -> tuple[list[Row], list[int]]:
+    """The paper's table of estimates, with a column for each fit, and the rows at which its parts start."""
+    names = dict.fromkeys([*order, *(name for fit in fits for name in fit.get("parameters") or {})])
+    parameters: list[Row] = [
+        [Parameter(name), *(stored_estimate(dig(fit, "parameters", name)) for fit in fits)] for name in names
+    ]
+    elasticities: list[Row] = []
+    for kind in ("own", "cross"):
+        stored = [
+            [dig(fit, "elasticities", f"{kind}_price_{key}") for key in ("mean", "std_error", "sd")] for fit in fits
+        ]
+        if any(mean is not None for mean, _, _ in stored):
+            title = f"{kind.capitalize()}-price elasticity"
+            elasticities.append([f"{title}, mean", *(estimate(mean, error) for mean, error, _ in stored)])
+            elasticities.append([f"{title}, SD", *(number(sd) for _, _, sd in stored)])
+    markets: Row = ["Markets", *(count(fit.get("markets")) for fit in fits)]
+    return [*parameters, *elasticities, markets], [len(parameters), len(parameters) + len(elasticities)]
+
+
+def _estimates(run: Run) -> Table:
+    markets, parameters = run.get("markets"), run.get("parameters")
+    columns: list[tuple[str, str, Fit]] = [
+        ("Plain logit", key.upper(), {**fit, "elasticities": run.get("elasticities", "logit", key), "markets": markets})
+        for key in ("ols", "iv")
+        if (fit := run.get("logit", key))
+    ]
+    single = {name: {"estimate": dig(entry, "single_pass")} for name, entry in parameters.items()}
+    if run.get("method", "method") == "nfp" or all(entry["estimate"] is None for entry in single.values()):
+        head, method = "Full-sample GMM", ""
+    elif run.get("method", "refined") is False:
+        head, method = "Single pass", "The single pass was not refined."
+    else:
+        head, method = "Refined", "The refined estimate is the one to quote; the elasticities are computed at it."
+        columns.append((run.model_name, "Single pass", {"parameters": single, "markets": markets}))
+    columns.append((run.model_name, head, run.results))
+    groups, heads, fits = zip(*columns, strict=True)
+    rows, rules = side_by_side(fits, list(parameters))
+    notes = [_inference(run), method, *_caveats(run)]
+    return Table("estimates", "Demand estimates", ["Parameter", *heads], rows, notes, ["", *groups], rules)
+
+
+def _inference(run: Run) -> str:
+    cluster, clusters = run.get("method", "cluster"), run.get("method", "clusters")
+    text = "Standard errors are in parentheses"
+    text += f", clustered by {cluster}" if cluster else ""
+    text += f" ({plural(clusters, 'cluster')})." if cluster and clusters else "."
+    weighting = _WEIGHTINGS.get(run.get("method", "weighting"))
+    return f"{text} The last column is weighted as in {weighting}." if weighting else text
+
+
+def _caveats(run: Run) -> list[str]:
+    notes = []
+    if absorbed := run.get("settings", "model", "absorb"):
+        notes.append(f"Absorbed effects: {absorbed if isinstance(absorbed, str) else ', '.join(absorbed)}.")
+    if bare := [name for name, entry in run.get("parameters").items() if dig(entry, "std_error") is None]:
+        notes.append(f"No standard error exists for {', '.join(bare)}, as when a parameter is fixed or at a bound.")
+    notes.append("Own-price elasticities are over observations, and cross-price ones over pairs within a market.")
+    if (cap := run.get("elasticities", "price_cap")) is not None:
+        notes.append(f"For elasticities, each consumer's price coefficient is capped at {number(cap)}.")
+    return [*notes, f"A dash ({MISSING}) marks a number that doesn't exist or was not computed."]
+
+
+def _taste_covariance(run: Run) -> Table:
+    rows: list[Row] = [[name, stored_estimate(entry)] for name, entry in (run.get("taste_covariance") or {}).items()]
+    notes = ["The covariance implied by the estimates of sigma. Standard errors are in parentheses."]
+    return Table("taste_covariance", "Covariance of tastes", ["Entry", "Estimate"], rows, notes)

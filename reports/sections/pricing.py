@@ -1,0 +1,111 @@
+"""Markups, surplus and what-if runs, or the reason why one of them doesn't exist."""
+
+from collections.abc import Iterator
+
+import polars as pl
+
+from reports.blocks import Block, Row, Section, Table, by_columns, section
+from reports.cells import aligned, count, hundredfold, number, percentages
+from reports.findings import sentence
+from reports.results import dig
+from reports.run import Run
+from reports.sections.elasticities import texts
+
+
+def pricing(run: Run) -> Section:
+    blocks = [*_reasons(run), _markups(run), _by_product(run), _scenarios(run), *_scenario_products(run)]
+    return section("pricing", "Markups and scenarios", blocks)
+
+
+def _reasons(run: Run) -> Iterator[str]:
+    for key, title in (("markups", "Markups and costs are"), ("surplus", "Consumer surplus is")):
+        if why := run.get(key, "unavailable"):
+            yield f"{title} not reported. {sentence(why)}"
+
+
+def _markups(run: Run) -> Table:
+    markups = {} if run.get("markups", "unavailable") else run.get("markups") or {}
+    surplus = None if run.get("surplus", "unavailable") else run.get("surplus", "mean")
+    lines = [
+        ("Markup (price less cost), mean", number(markups.get("markup_mean"))),
+        ("Margin (% of price), mean", number(hundredfold(markups.get("lerner_mean")), 1)),
+        ("Marginal cost, mean", number(markups.get("cost_mean"))),
+        ("Observations with a negative cost", count(markups.get("negative_costs"))),
+        ("Observations with a markup", count(markups.get("rows"))),
+        ("Consumer surplus per potential purchase, mean", number(surplus)),
+    ]
+    rows: list[Row] = [line for line in lines if line[1].value is not None]
+    owner = (
+        "firms pricing their products jointly" if markups.get("ownership") == "firm" else "each product priced alone"
+    )
+    notes = [f"Costs are implied by Bertrand pricing, with {owner}." if markups else "", _money(run)]
+    return Table("markups", "Markups and consumer surplus", ["Measure", "Value"], rows, notes)
+
+
+def _money(run: Run) -> str:
+    return f"Amounts are in {run.get('data', 'price_unit') or 'the units of price'}."
+
+
+def _by_product(run: Run) -> Table | None:
+    products = run.products
+    if run.get("markups", "unavailable") or not products["markup_mean"].count():
+        return None
+    amounts = {"Price": "price_mean", "Marginal cost": "cost_mean", "Markup": "markup_mean"}
+    heads, rows = by_columns(
+        {
+            "Product": texts(products, "product"),
+            "Firm": texts(products, "firm"),
+            **{head: aligned(products[column]) for head, column in amounts.items()},
+        }
+    )
+    notes = ["Means over observations.", _money(run)]
+    return Table("product_markups", "Markups by product", heads, rows, notes, folded=15)
+
+
+def _scenarios(run: Run) -> Table:
+    scenarios = run.get("scenarios") or {}
+
+    def each(key: str) -> list:
+        return [dig(scenario, key) for scenario in scenarios.values()]
+
+    heads, rows = by_columns(
+        {
+            "Scenario": list(scenarios),
+            "Change": [text or "" for text in each("description")],
+            "Markets": [count(value) for value in each("markets")],
+            "No equilibrium": [count(value) for value in each("no_equilibrium")],
+            "Price change (%)": percentages(each("price_change_mean"), 2),
+            "Sales change (%)": percentages(each("inside_share_change"), 2),
+            "Surplus change": [number(value) for value in each("surplus_change_mean")],
+        }
+    )
+    notes = ["Markets with no equilibrium are counted, and left out of the means.", _money(run)]
+    notes += [f"{name}: {sentence(why)}" for name, why in zip(scenarios, each("unavailable"), strict=True) if why]
+    return Table("scenarios", "Scenarios", heads, rows, notes)
+
+
+def _scenario_products(run: Run) -> Iterator[Block]:
+    stored = run.summary("scenario_products").drop_nulls("product")
+    if stored.is_empty():
+        return
+    # Files are numbered, since a scenario's name may not be fit for a file.
+    for index, name in enumerate(run.get("scenarios") or {}, 1):
+        frame = stored.filter(pl.col("scenario") == name).with_columns(
+            price=pl.col("price_after") / pl.col("price_before") - 1,
+            sales=pl.col("share_after") / pl.col("share_before") - 1,
+        )
+        frame = frame.sort(pl.col("price").abs().round(9), "share_before", descending=True, nulls_last=True)
+        heads, rows = by_columns(
+            {
+                "Product": texts(frame, "product"),
+                "Firm": texts(frame, "firm"),
+                "Price before": aligned(frame["price_before"]),
+                "Price after": aligned(frame["price_after"]),
+                "Price change (%)": percentages(frame["price"], 2),
+                "Share before (%)": aligned(map(hundredfold, frame["share_before"])),
+                "Share after (%)": aligned(map(hundredfold, frame["share_after"])),
+                "Share change (%)": percentages(frame["sales"], 2),
+            }
+        )
+        notes = ["Means over markets, and the change in those means. The largest price changes come first."]
+        yield Table(f"scenario_{index}", f"Scenario \u201c{name}\u201d, by product", heads, rows, notes, folded=8)

@@ -1,0 +1,29 @@
+"""The settings and versions that reproduce the run."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+from reports.blocks import Row, Section, Table, section
+from reports.cells import number
+from reports.run import Run
+
+
+def provenance(run: Run) -> Section:
+    versions: list[Row] = [[name, str(version)] for name, version in (run.get("versions") or {}).items()]
+    seconds: list[Row] = [[stage, number(taken, 2)] for stage, taken in (run.get("seconds") or {}).items()]
+    settings = list(_flatten(run.get("settings") or {}, ""))
+    blocks = [
+        Table("settings", "Settings", ["Key", "Value"], settings, ["Keys that are unset or empty are left out."]),
+        Table("versions", "Versions", ["Package", "Version"], versions),
+        Table("seconds", "Time taken", ["Stage", "Seconds"], seconds, ["Compilation is not counted."]),
+    ]
+    return section("settings", "Settings and versions", blocks)
+
+
+def _flatten(table: dict[str, Any], prefix: str) -> Iterator[Row]:
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from _flatten(value, f"{prefix}{key}.")
+        elif value not in (None, "", []):
+            yield [prefix + key, json.dumps(value, ensure_ascii=False)]

@@ -1,0 +1,70 @@
+"""Who gains when a product's price rises."""
+
+import polars as pl
+
+from reports.blocks import Block, Section, Table, by_columns, section
+from reports.cells import hundredfold, percentages
+from reports.heat_map import heat_map
+from reports.run import Run
+
+_MAPPED = 12  # The most that fit across a printed page with a number in every cell.
+
+
+def substitution(run: Run) -> Section:
+    pairs = run.summary("pairs").drop_nulls(["product", "other"])
+    if run.single_products:
+        blocks: list[Block] = ["Every market has one product, so there is no substitution between products to show."]
+    elif pairs.is_empty():
+        blocks = ["There are no tables by product: they need product names that carry across markets."]
+    else:
+        paired = set(pairs["product"])
+        products = [product for product in run.products["product"] if product in paired] or sorted(paired)
+        blocks = [*_matrices(pairs, products[:_MAPPED], max(len(products), run.products.height))]
+        blocks.append(_rivals(pairs, products))
+    return section("substitution", "Substitution", blocks if run.get("elasticities") else [])
+
+
+def _matrices(pairs: pl.DataFrame, products: list[str], total: int) -> list[Table]:
+    chosen = pairs.filter(pl.col("product").is_in(products) & pl.col("other").is_in(products))
+    rows = chosen.select("product", "other", "elasticity_mean", "diversion_mean").rows()
+    scope = f"The {len(products)} largest of {total:,} products. " if total > len(products) else ""
+    reading = "Means are over the markets that sell both. Blue is positive and orange negative."
+    return [
+        heat_map(
+            "elasticity_matrix",
+            "Own-price and cross-price elasticities",
+            products,
+            {(product, other): value for product, other, value, _ in rows},
+            ("Sales of", "Price of"),
+            f"{scope}The percentage change in the row's sales when the column's price rises by 1%. {reading}",
+        ),
+        heat_map(
+            "diversion_matrix",
+            "Diversion ratios (%)",
+            products,
+            {(product, other): hundredfold(value) for product, other, _, value in rows},
+            ("From", "To"),
+            f"{scope}The part of the row's lost sales that goes to the column. The diagonal is the outside good. "
+            f"Within a market a row sums to 100; these means need not. {reading}",
+        ),
+    ]
+
+
+def _rivals(pairs: pl.DataFrame, products: list[str]) -> Table:
+    own = pl.col("product") == pl.col("other")
+    outside = dict(pairs.filter(own).select("product", "diversion_mean").rows())
+    gains = pairs.filter(~own & (pl.col("diversion_mean") > 0))
+    best = gains.sort("diversion_mean", "other", descending=[True, False]).unique("product", keep="first")
+    rival, gain = (dict(best.select("product", column).rows()) for column in ("other", "diversion_mean"))
+    heads, rows = by_columns(
+        {
+            "Product": products,
+            "Closest rival": [rival.get(product, "") for product in products],
+            "To that rival (%)": percentages(map(gain.get, products), 2),
+            "To the outside good (%)": percentages(map(outside.get, products), 2),
+        }
+    )
+    notes = [
+        "The closest rival gains the most of the product's lost sales, on average over the markets that sell both."
+    ]
+    return Table("closest_rivals", "Where lost sales go", heads, rows, notes, folded=15)

@@ -1,0 +1,29 @@
+"""Tables as CSV: every row, unrounded numbers, and text that a spreadsheet won't run."""
+
+import csv
+from pathlib import Path
+
+from reports.blocks import Table
+from reports.cells import Cell
+from snfp_core.files import replacing
+
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def write_csv(table: Table, path: Path) -> None:
+    groups = table.groups or [""] * len(table.heads)
+    columns: list[list[str | float | None]] = []
+    for group, head, cells in zip(groups, table.heads, zip(*table.rows, strict=True), strict=True):
+        name = f"{group}: {head}" if group and not table.heat_map else head
+        columns.append([_inert(name), *(cell.value if isinstance(cell, Cell) else _inert(cell) for cell in cells)])
+        errors = [cell.error.value if isinstance(cell, Cell) and cell.error else None for cell in cells]
+        if any(error is not None for error in errors):
+            columns.append([_inert(f"{name} (standard error)"), *errors])
+    # Without the byte order mark, Excel reads UTF-8 as Windows-1252.
+    with replacing(path) as partial, partial.open("w", encoding="utf-8-sig", newline="") as file:
+        csv.writer(file, quoting=csv.QUOTE_NONNUMERIC).writerows(zip(*columns, strict=True))
+
+
+def _inert(text: str) -> str:
+    """Quotes alone don't stop a spreadsheet from evaluating a formula; a leading apostrophe does."""
+    return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) else text
