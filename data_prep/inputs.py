@@ -1,0 +1,178 @@
+"""Which files a run reads. This goes by names alone and imports nothing heavy, so that it is quick."""
+
+import glob
+import os
+import re
+import time
+from collections.abc import Iterator
+from pathlib import Path, PurePath
+
+from data_prep.settings import Data, Markets, check_together
+from snfp_core.errors import InputError, SnfpError, suggest
+
+__all__ = ["StillCopying", "input_files", "side_files"]
+
+Stamp = tuple[int, int]
+
+_PACKED = r"(\.(gz|bz2|xz|zip))?"
+_TABLE = re.compile(rf".*\.((csv|tsv|txt|tab|dat|parquet|pq|xlsx|xlsm|xls|dta){_PACKED}|zip|gz|tgz)")
+_UNFINISHED = (".part", ".partial", ".crdownload", ".filepart", ".download", ".tmp", ".bak", ".old")
+_ARCHIVES = (".tgz", ".tar.gz", ".tar", ".zip")
+_NIELSEN_LOOKUP = re.compile(
+    r"(products_extra|products|rms_versions|stores|productdesc|productattributes|producthierarchy)(_\d{4})?"
+)
+
+
+class StillCopying(SnfpError):
+    """A file is still being written. Trying again later will help."""
+
+
+def input_files(data: Data) -> list[Path]:
+    """Every file that `clean` reads."""
+    return delivered_files(data) + ([_existing(data.mapping, "[data] mapping")] if data.mapping else [])
+
+
+def side_files(data: Data, markets: Markets) -> list[Path]:
+    """Every file of the user's that `build_markets` reads."""
+    check_together(data, markets)
+    tables = [("size", markets.size), ("index", markets.index), *(("join", join) for join in markets.join)]
+    return [_existing(table.file, f"[markets] {key}") for key, table in tables if table and table.file]
+
+
+def delivered_files(data: Data) -> list[Path]:
+    """The files under `path` that belong to this layout and category, in a fixed order."""
+    if data.layout in ("table", "markets") and data.path.is_file():
+        return [data.path]
+    found = sorted(set(_matches(data.path)) - {data.mapping})
+    kinds = {path: kind for path in found if (kind := kind_of(path, data))}
+    if not {"sales", "archive"} & set(kinds.values()):
+        raise InputError(_nothing_found(data, found))
+    return list(kinds)
+
+
+def kind_of(path: PurePath, data: Data) -> str | None:
+    """What a file or an archive's member is, by its name: "sales", the name of a lookup table, or nothing."""
+    name, category = path.name.lower(), re.escape(str(data.category).strip().lower())
+    if is_litter(path.name) or "__MACOSX" in path.parts:
+        return None
+    if data.layout == "nielsen":
+        return _nielsen_kind(path, str(data.category))
+    patterns = {"sales": _TABLE.pattern}
+    if data.layout == "iri":
+        stub = re.escape(data.stub_category.lower()) if data.stub_category else category.removesuffix("s") + "s?"
+        patterns = {
+            "sales": rf"{category.removesuffix('s')}s?_(groc|drug)_\d+_\d+(\.txt|\.dat)?{_PACKED}",
+            "stub": rf"prod(\d\d)?_{stub}\.(xlsx?|csv){_PACKED}",
+            "stores": rf"delivery_stores(\.txt|\.dat)?{_PACKED}",
+        }
+    elif data.layout == "dominicks":
+        ending = rf"([._]csv{_PACKED}|\.zip)"
+        patterns = {"sales": f"w{category}{ending}", "upcs": f"upc{category}{ending}"}
+    return next((kind for kind, pattern in patterns.items() if re.fullmatch(pattern, name)), None)
+
+
+def is_litter(name: str) -> bool:
+    """Hidden files, editors' locks, backups and unfinished downloads."""
+    return name.startswith((".", "~$")) or name.lower().endswith(_UNFINISHED)
+
+
+def fold(name: str) -> str:
+    """A name without its letter case, blanks and punctuation, so that `Unit Price ` is `unit_price`."""
+    return re.sub(r"[\W_]+", "_", name.casefold()).strip("_") or name.strip()
+
+
+def bare_name(path: PurePath) -> str:
+    """A file's folded name without the endings of formats and archives."""
+    return fold(re.sub(r"(\.(tsv|csv|txt|dat|tar|tgz|gz|bz2|xz|zip))+$", "", path.name.lower()))
+
+
+def stamp(path: Path) -> Stamp:
+    try:
+        status = path.stat()
+    except FileNotFoundError:
+        raise StillCopying(f"{path}: it went away during the run. Run again when the delivery is complete.") from None
+    return status.st_size, status.st_mtime_ns
+
+
+def require_unchanged(path: Path, before: Stamp) -> None:
+    if stamp(path) != before:
+        raise StillCopying(f"{path}: it is changing, so it is still being copied. Run again when it is complete.")
+
+
+def settled_stamps(paths: list[Path], seconds: float) -> dict[Path, Stamp]:
+    """Size and time of each file, once all have been left alone for `seconds`."""
+    stamps = {path: stamp(path) for path in paths}
+    youngest = time.time() - max(written for _, written in stamps.values()) / 1e9
+    if youngest < seconds:
+        time.sleep(min(seconds - youngest, seconds))
+        for path, before in stamps.items():
+            require_unchanged(path, before)
+    return stamps
+
+
+def _nielsen_kind(path: PurePath, category: str) -> str | None:
+    name, bare = path.name.lower(), bare_name(path)
+    folders = [fold(part) for part in path.parts[:-1]]
+    if {"hms", "reference_documentation"} & set(folders) or re.search(r"(^|_)(hms|panel)(_|$)", bare):
+        return None
+    if not name.endswith((".tsv", ".tsv.gz", *_ARCHIVES)):
+        return None
+    if lookup := _NIELSEN_LOOKUP.fullmatch(bare):
+        return lookup[1]
+    if _words(re.sub(r"_(19|20)\d\d$", "", bare)) == _words(category):
+        return "sales"
+    among_movement = any(f == "movement_files" or f.endswith("movementdata") for f in folders)
+    return "archive" if name.endswith(_ARCHIVES) and (not among_movement or "annual" in bare) else None
+
+
+def _words(name: str) -> list[str]:
+    return [word.lstrip("0") for word in fold(name).split("_") if word != "and"]
+
+
+def _matches(path: Path) -> Iterator[Path]:
+    roots = [path] if path.exists() else _expand(path)
+    if not roots:
+        _existing(path, "[data] path")
+    for root in roots:
+        yield from _walk(root) if root.is_dir() else [root]
+
+
+def _expand(pattern: Path) -> list[Path]:
+    # The folders that exist are taken literally: their names may hold brackets.
+    base = next((folder for folder in pattern.parents if folder.is_dir()), Path())
+    return [base / match for match in glob.glob(str(pattern.relative_to(base)), root_dir=base, recursive=True)]
+
+
+def _walk(root: Path) -> Iterator[Path]:
+    def refuse(error: OSError) -> None:
+        raise InputError(f"{error.filename}: the folder can't be read ({error.strerror}). Check its permissions.")
+
+    seen = set()
+    for folder, below, names in os.walk(root, onerror=refuse, followlinks=True):
+        if (real := os.path.realpath(folder)) in seen:
+            below.clear()
+            continue
+        seen.add(real)
+        below[:] = sorted(name for name in below if not name.startswith("."))
+        yield from (Path(folder, name) for name in names)
+
+
+def _existing(path: Path, place: str) -> Path:
+    if path.is_file():
+        return path
+    near = sorted(os.listdir(path.parent)) if path.parent.is_dir() else []
+    hint = suggest(path.name, near) if near else "Paths are relative to the config file."
+    raise InputError(f"{place}: there is no file {path}. {hint}")
+
+
+def _nothing_found(data: Data, found: list[Path]) -> str:
+    if data.layout in ("table", "markets"):
+        return f"[data] path: {data.path} holds no CSV, Parquet, Excel or Stata file. Point it at the sales table."
+    expected, pattern = {
+        "iri": (f"{data.category}_groc_1114_1165", r"(.+)_(?:groc|drug)_\d+_\d+"),
+        "nielsen": (f"{data.category}_2012.tsv or {data.category}.tsv", r"(.+?)(?:_\d{4})?"),
+        "dominicks": (f"w{data.category}.csv or w{data.category}.zip", r"w([a-z]{3})(?:_csv)?"),
+    }[data.layout]
+    others = sorted({match[1] for path in found if (match := re.fullmatch(pattern, bare_name(path)))})
+    hint = suggest(str(data.category), others) if others else "Point path at the delivery's top folder."
+    return f"[data] category: {data.path} holds no sales file named like {expected}. {hint}"

@@ -1,0 +1,239 @@
+"""The [data] and [markets] tables of the config file. Each record is one table, and its fields are the keys."""
+
+import codecs
+import math
+from dataclasses import MISSING, dataclass, field, fields
+from datetime import date
+from pathlib import Path
+from typing import Any, Literal, get_args, get_origin
+
+from snfp_core.errors import InputError, suggest
+from snfp_core.settings import require
+
+__all__ = ["Columns", "Data", "Filter", "Index", "Join", "Markets", "Size"]
+
+Values = tuple[str | int, ...]
+Weekday = Literal["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"]
+
+_SCANNER = ("table", "iri", "nielsen", "dominicks")
+_VENDORS = _SCANNER[1:]
+# A key that a layout would ignore is refused, so that nobody believes it took effect.
+_LAYOUTS_OF = {
+    **dict.fromkeys(("category", "attributes"), _VENDORS),
+    **dict.fromkeys(("product", "mapping"), _SCANNER),
+    **dict.fromkeys(("unit_ounces", "stub_category"), ("iri",)),
+    **dict.fromkeys(("size_column", "size_includes_multi"), ("nielsen",)),
+    **dict.fromkeys(("columns", "week_format", "week_one", "week_starts", "long_years"), ("table",)),
+    **dict.fromkeys(("sheet", "text"), ("table", "markets")),
+    "size_unit": ("nielsen", "dominicks"),
+}
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Role = column. A role that is not given defaults to its own name."""
+
+    store: str | None = None
+    week: str | None = None
+    product: str | None = None
+    units: str | None = None
+    price: str | None = None
+    revenue: str | None = None
+    size: str | None = None
+    firm: str | None = None
+    upc: str | None = None
+    week_year: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.price and self.revenue:
+            raise InputError("[data.columns] revenue: price is given too. Name one of the two.")
+
+
+@dataclass(frozen=True)
+class Filter:
+    start: date | None = None
+    end: date | None = None
+    weeks: tuple[int, int] | None = None
+    channel: Values = ()
+    region: Values = ()
+    only: dict[str, Values] = field(default_factory=dict)
+    exclude: dict[str, Values] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        _check_choices(self, "data.filter")
+        if self.start and self.end:
+            require(self.start <= self.end, "[data.filter] end", str(self.end), f"a date from {self.start} on")
+        if self.weeks:
+            require(self.weeks[0] <= self.weeks[1], "[data.filter] weeks", list(self.weeks), "[first, last]")
+
+    @property
+    def required(self) -> dict[str, Values]:
+        """Column: the values that a row must have there."""
+        named = {"channel": self.channel, "region": self.region}
+        return {name: values for name, values in named.items() if values} | self.only
+
+
+@dataclass(frozen=True)
+class Data:
+    path: Path
+    layout: Literal["table", "markets", "iri", "nielsen", "dominicks"] = "table"
+    category: str | int | None = None
+    product: Literal["brand", "upc", "firm"] | None = None
+    mapping: Path | None = None
+    attributes: tuple[str, ...] = ()
+    columns: Columns = field(default_factory=Columns)
+    filter: Filter = field(default_factory=Filter)
+    on_return: Literal["drop", "error"] = "drop"
+    settle_seconds: float = 2.0
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    sheet: str | None = None
+    text: tuple[str, ...] = ()
+    week_format: str | None = None
+    week_one: date | None = None
+    week_starts: Weekday | None = None
+    long_years: tuple[int, ...] | None = None
+    unit_ounces: float | None = None
+    stub_category: str | None = None
+    size_unit: Literal["ounces", "count"] = "ounces"
+    size_column: str = "TOTAL_SIZE"
+    size_includes_multi: bool = True
+
+    def __post_init__(self) -> None:
+        _check_choices(self, "data")
+        for key in changed_keys(self):
+            if self.layout not in (layouts := _LAYOUTS_OF.get(key, (self.layout,))):
+                raise InputError(
+                    f"[data] {key}: layout {self.layout!r} has no use for it. Remove it; it is for {', '.join(layouts)}."
+                )
+        if self.layout in _VENDORS and not str(self.category or "").strip():
+            example = {"iri": "yogurt", "nielsen": "3603", "dominicks": "cer"}[self.layout]
+            raise InputError(
+                f'[data] category: layout {self.layout!r} needs it. Add one, as in category = "{example}".'
+            )
+        _positive("[data] unit_ounces", self.unit_ounces)
+        require(0 <= self.settle_seconds <= 3600, "[data] settle_seconds", self.settle_seconds, "0 to 3600")
+        if self.week_format is not None:
+            known = self.week_format in ("counter", "year_week", "day_first", "month_first") or "%" in self.week_format
+            wanted = 'counter, year_week, day_first, month_first, or a pattern such as "%y%m%d"'
+            require(known, "[data] week_format", self.week_format, wanted)
+        require(_is_encoding(self.encoding or "utf-8"), "[data] encoding", self.encoding, 'a name such as "cp1252"')
+
+
+@dataclass(frozen=True)
+class Size:
+    """The number of servings that a store could sell in a week."""
+
+    peak_multiple: float | None = None
+    file: Path | None = None
+    column: str | None = None
+    per_person: float = 1.0
+    by: tuple[str, ...] = ("store",)
+    keys: dict[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        _check_choices(self, "markets.size")
+        _positive("[markets] size: per_person", self.per_person)
+        if self.peak_multiple is not None:
+            require(
+                1 < self.peak_multiple < math.inf, "[markets] size: peak_multiple", self.peak_multiple, "more than 1"
+            )
+            if others := changed_keys(self)[1:]:
+                raise InputError(f"[markets] size: peak_multiple doesn't go with {others[0]}. Remove one of them.")
+        elif self.file is None and self.column is None:
+            raise InputError(f"[markets] size: it says nothing of the size. {_SIZE_HELP}")
+        require(bool(self.by) and "product" not in self.by, "[markets] size: by", list(self.by), "columns of a market")
+
+
+@dataclass(frozen=True)
+class Index:
+    """A user's price index, by year or by year and month."""
+
+    file: Path
+    column: str = "index"
+
+
+@dataclass(frozen=True)
+class Join:
+    """A user's table, whose columns become available to formulas."""
+
+    file: Path
+    by: tuple[str, ...] = ("store",)
+    keys: dict[str, str] = field(default_factory=dict)
+    columns: tuple[str, ...] = ()
+    only: dict[str, Values] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        _check_choices(self, "markets.join")
+        require(bool(self.by), "[markets.join] by", [], 'one column or more, such as ["store"]')
+
+
+@dataclass(frozen=True)
+class Markets:
+    serving: float = 1.0
+    size: Size | None = None
+    top_products: int | None = None
+    top_by: Literal["week", "store", "overall"] = "week"
+    lags: int = 1
+    deflate_to: int | None = None
+    index: Index | None = None
+    join: tuple[Join, ...] = ()
+    price_range: tuple[float, float] | None = None
+    outlier_ratio: float | None = None
+    on_repeat: Literal["error", "sum", "largest", "drop"] | None = None
+    on_overflow: Literal["error", "drop"] = "error"
+    on_missing: Literal["error", "drop"] = "error"
+
+    def __post_init__(self) -> None:
+        _check_choices(self, "markets")
+        _positive("[markets] serving", self.serving)
+        _positive("[markets] top_products", self.top_products)
+        require(0 <= self.lags <= 104, "[markets] lags", self.lags, "a whole number from 0 to 104")
+        if self.top_by != "week" and self.top_products is None:
+            raise InputError("[markets] top_by: it has no effect without top_products. Add top_products, or remove it.")
+        if self.index and self.deflate_to is None:
+            raise InputError("[markets] index: it has no effect without deflate_to. Add the base year, or remove it.")
+        if self.price_range:
+            low, high = self.price_range
+            require(0 <= low < high, "[markets] price_range", [low, high], "[lowest, highest] price per serving")
+        if self.outlier_ratio is not None:
+            require(self.outlier_ratio > 1, "[markets] outlier_ratio", self.outlier_ratio, "more than 1")
+
+
+_SIZE_HELP = 'Use size = { peak_multiple = 2 }, or { file = "pop.csv", column = "population", per_person = 7 }.'
+
+
+def check_together(data: Data, markets: Markets) -> None:
+    """The checks that need both tables."""
+    if data.layout != "markets" and markets.size is None:
+        raise InputError(f"[markets] size: it is missing, and shares need it. {_SIZE_HELP}")
+    if data.layout == "markets" and (unused := [k for k in changed_keys(markets) if k not in ("on_overflow", "join")]):
+        raise InputError(f'[markets] {unused[0]}: layout "markets" takes its markets as they are. Remove the key.')
+
+
+def changed_keys(record: Any) -> list[str]:
+    """The keys that differ from their defaults."""
+    defaults = {f.name: f.default if f.default_factory is MISSING else f.default_factory() for f in fields(record)}
+    return [name for name, default in defaults.items() if getattr(record, name) != default]
+
+
+def _positive(place: str, value: float | None) -> None:
+    require(value is None or 0 < value < math.inf, place, value, "a positive number")
+
+
+def _is_encoding(name: str) -> bool:
+    try:
+        return isinstance(codecs.decode(b"", name), str)
+    except (LookupError, TypeError):
+        return False
+
+
+def _check_choices(record: Any, table: str) -> None:
+    for entry in fields(record):
+        value = getattr(record, entry.name)
+        for kind in (entry.type, *get_args(entry.type)):
+            if get_origin(kind) is Literal and value is not None and value not in get_args(kind):
+                hint = suggest(str(value), get_args(kind))
+                raise InputError(f"[{table}] {entry.name}: {value!r} is not a choice. {hint}")
+        if get_origin(entry.type) is tuple:
+            object.__setattr__(record, entry.name, (value,) if isinstance(value, str) else tuple(value))
