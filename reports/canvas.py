@@ -15,6 +15,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
 from matplotlib.lines import Line2D
+from matplotlib.textpath import text_to_path
 from matplotlib.ticker import MaxNLocator
 
 from reports.blocks import Chart
@@ -24,10 +25,11 @@ INK, GREY, PALE, BLUE, RED, ORANGE = "#1d2733", "#66717e", "#b4c3d3", "#1f5c99",
 
 _DPI = 200
 _LEGEND_INCHES = 0.3
-# DejaVu comes with matplotlib. The others add East Asian scripts where they are installed.
-_FONTS = ("DejaVu Sans", "Droid Sans Fallback", "Arial Unicode MS", "Microsoft YaHei")
+# The first two come with matplotlib. STIX suits a paper, and embeds in a PDF several times faster than DejaVu,
+# which fills its gaps. The others add East Asian scripts where they are installed.
+_FONTS = ("STIXGeneral", "DejaVu Sans", "Droid Sans Fallback", "Arial Unicode MS", "Microsoft YaHei")
 _STYLE: dict[str, Any] = {
-    "font.size": 7.5,
+    "font.size": 9,
     "text.color": INK,
     "text.parse_math": False,  # A dollar sign in a name is a dollar sign.
     "axes.edgecolor": GREY,
@@ -36,12 +38,12 @@ _STYLE: dict[str, Any] = {
     "axes.spines.right": False,
     "axes.spines.top": False,
     "axes.titlelocation": "left",
-    "axes.titlesize": 8,
+    "axes.titlesize": 9.5,
     "axes.titley": 1.0,  # A fixed place spares matplotlib from measuring every label to find one.
     "axes.formatter.useoffset": False,
     "axes.formatter.limits": (-4, 7),
     "pdf.fonttype": 42,  # Journals refuse the default Type 3 fonts.
-    **{f"{axis}tick.{key}": value for axis in "xy" for key, value in (("color", GREY), ("labelsize", 7))},
+    **{f"{axis}tick.{key}": value for axis in "xy" for key, value in (("color", GREY), ("labelsize", 8.5))},
     **{f"{axis}tick.major.{key}": value for axis in "xy" for key, value in (("size", 2.5), ("width", 0.6))},
 }
 
@@ -76,6 +78,12 @@ def label(text: str, longest: int = 30) -> str:
     return "".join(character if _has_glyph(character) else f"[U+{ord(character):04X}]" for character in text)
 
 
+def inches_across(text: str) -> float:
+    """The width of a tick's label."""
+    font = font_manager.FontProperties(family=list(_fonts()), size=_STYLE["ytick.labelsize"])
+    return text_to_path.get_text_width_height_descent(text, font, ismath=False)[0] / 72
+
+
 @cache
 def _fonts() -> tuple[str, ...]:
     installed = set(font_manager.get_font_names())
@@ -104,7 +112,7 @@ def _draw(chart: Chart) -> Figure:
         x, y = column * across + left, height - (row + 1) * down + bottom
         axes = figure.add_axes((x / width, y / height, (across - left - right) / width, (down - bottom - top) / height))
         for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+            axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
         panel(axes)
     if chart.legend:
         lines = [Line2D([], [], color=mark.color, ls=mark.line, lw=mark.width) for mark in chart.legend]

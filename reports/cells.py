@@ -37,7 +37,7 @@ def number(value: float | None, decimals: int | None = None) -> Cell:
     if decimals is None:
         decimals = 0 if abs(value) >= 1e4 else max(3, _decimals(value, 2))
     if value and (decimals > 7 or abs(value) >= 1e13):
-        text = f"{value:.2e}"
+        text = f"{value:.{min(max(decimals + math.floor(math.log10(abs(value))), 1), 5)}e}"
     else:
         text = f"{value:z,.{min(decimals, 7)}f}"
     return Cell(value, text.replace("-", MINUS))
@@ -61,8 +61,6 @@ def estimate(value: float | None, error: float | None) -> Cell:
     if not exists(value) or not exists(error):
         return number(value)
     decimals = max(3, _decimals(error, 2), _decimals(value, 1))
-    if decimals > 7:
-        return replace(number(value), error=number(error))
     return replace(number(value, decimals), error=number(error, decimals))
 
 

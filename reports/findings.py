@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from reports.cells import Z_95, exists, figure, percent, plural
 from reports.results import dig
-from reports.run import Run, moment
+from reports.run import Run
 
 _BEST_SELLERS = 10
 _SCENARIOS = 3
@@ -26,7 +26,7 @@ def _own_price(run: Run) -> Iterator[Finding]:
     if not exists(mean):
         yield Finding("This run has no average price elasticity.", "It can't say how sales respond to price.")
         return
-    reach = Z_95 * error if exists(error) else 0.0
+    reach = Z_95 * abs(error) if exists(error) else 0.0
     interval = f" (95% interval {figure(mean - reach)} to {figure(mean + reach)})" if reach else ""
     if mean > 0:
         verdict = "Demand rarely rises with price: check the instruments and the model before using these results."
@@ -125,10 +125,8 @@ def _scenarios(run: Run) -> Iterator[Finding]:
 def _logit(run: Run) -> Iterator[Finding]:
     own, plain = run.get("elasticities", "own_price_mean"), run.get("elasticities", "logit", "iv", "own_price_mean")
     if not run.random_tastes:
-        yield Finding(
-            "This model gives all shoppers the same tastes.",
-            "Lost sales therefore go to rivals in proportion to their shares, however alike the products are.",
-        )
+        result = "Lost sales therefore go to rivals in proportion to their shares, however alike the products are."
+        yield Finding("This model gives all shoppers the same tastes.", "" if run.single_products else result)
     elif exists(own) and exists(plain) and abs(own - plain) > 0.1 * abs(own):
         yield Finding(
             "The choice of model matters.",
@@ -160,7 +158,7 @@ def _movement(run: Run) -> Iterator[Finding]:
         change = f"is still {now}" if before == now else f"has moved from {before} to {now}"
         yield Finding(
             f"Since the previous run, the mean elasticity {change}.",
-            f"That run ({moment(history[0].get('created'))}) had {plural(history[0].get('markets'), 'market')}.",
+            f"That run had {plural(markets, 'market')}." if (markets := history[0].get("markets")) else "",
         )
 
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_hex, to_rgb
 
 from reports.blocks import Chart, Table
-from reports.canvas import BLUE, ORANGE, label
+from reports.canvas import BLUE, ORANGE, inches_across, label
 from reports.cells import Cell, aligned, exists, number
 
 _DIAGONAL, _EMPTY = "#e4e7eb", "#ffffff"
@@ -35,8 +35,8 @@ def heat_map(
         cells[product, product] = replace(cell, fill=_DIAGONAL)
     grid = [[cells[row, column] for column in products] for row in products]
     labels = _distinct([label(product) for product in products])
-    room = 0.066 * max(map(len, labels))
-    margins = (0.4 + room, 0.5 + 0.72 * room, 0.1, 0.1)
+    room = 1.04 * max(map(inches_across, labels))
+    margins = (0.32 + room, 0.42 + 0.72 * room, 0.1, 0.1)
     across = min(0.7, max(0.4, (6.4 - margins[0]) / len(products))) * len(products)
     inches = (margins[0] + across + 0.1, margins[1] + 0.3 * len(products) + 0.1)
     panel = partial(_draw, grid=grid, labels=labels, sides=sides)
@@ -65,7 +65,7 @@ def _distinct(labels: list[str]) -> list[str]:
 
 def _draw(axes: Axes, grid: list[list[Cell]], labels: list[str], sides: tuple[str, str]) -> None:
     axes.pcolormesh([[to_rgb(cell.fill) for cell in row] for row in grid], edgecolors="white", linewidth=0.8)
-    size = 6.5 if max(len(cell.text) for row in grid for cell in row) <= 6 else 5.5
+    size = 8 if max(len(cell.text) for row in grid for cell in row) <= 6 else 6.5
     for down, row in enumerate(grid):
         for across, cell in enumerate(row):
             axes.text(across + 0.5, down + 0.5, cell.text, ha="center", va="center", size=size)

@@ -10,6 +10,7 @@ from reports.run import TASTE_PARAMETER
 
 _LINES_A_PAGE = 40
 _LONGEST_UNWRAPPED = 40
+_NARROWEST_LINE_EMS = 41  # The line of a plain article, in \footnotesize.
 
 _ESCAPES = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -35,7 +36,8 @@ _LATIN_LACKING = "ĦħĸĿŀŉŦŧ\u017f"
 def latex_table(table: Table) -> str:
     lines = [line for index, row in enumerate(table.shown) for line in _body(row, index in table.rules)]
     caption = rf"\caption{{{escape(table.title)}}}\label{{tab:{table.name}}}"
-    layout = _float if len(lines) <= _LINES_A_PAGE else _longtable
+    wrapped = sum(max(len(str(cell)) for cell in row) // 25 for row in table.shown)
+    layout = _float if table.heat_map or len(lines) + wrapped <= _LINES_A_PAGE else _longtable
     return "\n".join([r"% Needs \usepackage{array,booktabs,graphicx,longtable}", *layout(table, caption, lines), ""])
 
 
@@ -57,13 +59,15 @@ def _character(character: str) -> str:
 
 
 def _float(table: Table, caption: str, lines: list[str]) -> list[str]:
+    wraps = _wraps(table, _LONGEST_UNWRAPPED)
+    width = rf"{0.6 / max(1, sum(wraps)):.2f}\linewidth"
     return [
         r"\begin{table}[!htbp]",
         r"\centering\small",
         caption,
         r"\smallskip",
         r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
-        rf"\begin{{tabular}}{{{_columns(table, _LONGEST_UNWRAPPED, 0.6)}}}",
+        rf"\begin{{tabular}}{{{_columns(table, wraps, width)}}}",
         *_header(table),
         *lines,
         r"\bottomrule",
@@ -74,11 +78,15 @@ def _float(table: Table, caption: str, lines: list[str]) -> list[str]:
 
 
 def _longtable(table: Table, caption: str, lines: list[str]) -> list[str]:
-    """A table that breaks across pages. It can't be scaled, so its text wraps in what the numbers leave."""
-    room = max(0.2, 0.9 - 0.09 * sum(table.numeric))
+    """A table that breaks across pages. It can't be scaled, so its long text wraps in what the rest leave."""
+    wraps = _wraps(table, 10)
+    letters = [max(table.longest(index), *map(len, _head_lines(head))) for index, head in enumerate(table.heads)]
+    ems = 0.55 * sum(width for width, wrapped in zip(letters, wraps, strict=True) if not wrapped) + 0.7 * len(wraps)
+    size = "footnotesize" if ems + 11 * sum(wraps) <= _NARROWEST_LINE_EMS else "scriptsize"
+    width = rf"\dimexpr(\linewidth-{min(ems, _NARROWEST_LINE_EMS - 4):.0f}em)/{sum(wraps)}\relax"
     return [
-        r"\begingroup\footnotesize\setlength{\tabcolsep}{3pt}",
-        rf"\begin{{longtable}}{{{_columns(table, 10, room)}}}",
+        rf"\begingroup\{size}\setlength{{\tabcolsep}}{{0.35em}}",
+        rf"\begin{{longtable}}{{{_columns(table, wraps, width)}}}",
         caption + r"\\",
         *_header(table),
         r"\endfirsthead",
@@ -93,14 +101,18 @@ def _longtable(table: Table, caption: str, lines: list[str]) -> list[str]:
     ]
 
 
-def _columns(table: Table, longest: int, room: float) -> str:
-    """Text columns longer than `longest` characters share `room` line widths."""
-    numeric = table.numeric
-    wide = [not is_number and table.longest(index) > longest for index, is_number in enumerate(numeric)]
-    wrapped = rf">{{\raggedright\arraybackslash}}p{{{room / max(1, sum(wide)):.2f}\linewidth}}"
-    return "".join(
-        "r" if is_number else wrapped if wraps else "l" for is_number, wraps in zip(numeric, wide, strict=True)
-    )
+def _wraps(table: Table, longest: int) -> list[bool]:
+    return [not is_number and table.longest(index) > longest for index, is_number in enumerate(table.numeric)]
+
+
+def _columns(table: Table, wraps: list[bool], width: str) -> str:
+    paragraph = rf">{{\raggedright\arraybackslash}}p{{{width}}}"
+    kinds = zip(table.numeric, wraps, strict=True)
+    return "".join("r" if is_number else paragraph if wrapped else "l" for is_number, wrapped in kinds)
+
+
+def _head_lines(head: str) -> list[str]:
+    return textwrap.wrap(head, 10, break_long_words=False) or [""]
 
 
 def _header(table: Table) -> list[str]:
@@ -119,7 +131,7 @@ def _header(table: Table) -> list[str]:
 def _head(head: str, is_number: bool, table: Table) -> str:
     if table.heat_map and is_number:
         return rf"\rotatebox{{90}}{{{escape(head)}}}"
-    parts = textwrap.wrap(head, 10, break_long_words=False)
+    parts = _head_lines(head)
     if len(parts) < 2 or not is_number or isinstance(head, Parameter):
         return _entry(head)
     return r"\begin{tabular}[b]{@{}r@{}}" + r"\\".join(map(escape, parts)) + r"\end{tabular}"

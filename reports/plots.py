@@ -47,7 +47,7 @@ def within(values: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
 
 def count_outside(axes: Axes, inside: np.ndarray) -> None:
     if hidden := int((~inside).sum()):
-        axes.text(1, 1, f"{hidden:,} off the scale", transform=axes.transAxes, ha="right", va="top", size=6.5)
+        axes.text(1, 1, f"{hidden:,} off the scale", transform=axes.transAxes, ha="right", va="top", size=7.5)
 
 
 def histogram(axes: Axes, values: np.ndarray, limits: tuple[float, float]) -> None:

@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from reports.blocks import Chart, Row, Section, Table, by_columns, section
+from reports.blocks import Block, Chart, Row, Section, Table, by_columns, section
 from reports.canvas import BLUE, PALE
-from reports.cells import Z_95, Parameter, count, number
+from reports.cells import MISSING, Z_95, Parameter, count, number
 from reports.findings import sentence
 from reports.plots import OWN_PRICE, parameter_title
 from reports.results import dig
@@ -26,7 +26,7 @@ def comparisons(run: Run) -> Section:
 
 def history(run: Run) -> Section:
     runs = run.get("history") or []
-    blocks = [_movement(run, runs), _runs(run, runs)] if len(runs) > 1 else []
+    blocks: list[Block] = [_movement(run, runs), _runs(run, runs)] if len(runs) > 1 else []
     return section("history", "Earlier runs", blocks)
 
 
@@ -64,7 +64,7 @@ def _groups(run: Run) -> Table:
     heads, rows = by_columns(
         {
             "By": kinds,
-            "Group": [str(group.get("group")) for group in groups],
+            "Group": [MISSING if group.get("group") is None else str(group["group"]) for group in groups],
             **columns,
             "Why not estimated": [group.get("unavailable") or "" for group in groups],
         }

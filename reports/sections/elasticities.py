@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
-from reports.blocks import Chart, Mark, Row, Section, Table, by_columns, section
+from reports.blocks import Block, Chart, Mark, Row, Section, Table, by_columns, section
 from reports.canvas import BLUE, GREY, ORANGE, RED
 from reports.cells import aligned, count, estimate, hundredfold, number, percentages
 from reports.plots import OWN_PRICE, count_outside, histogram, span, stroke, upright, within
@@ -25,7 +25,7 @@ def elasticities(run: Run) -> Section:
     stores = run.summary("stores").drop_nulls("store")
     stores = stores.sort("own_price_mean", "store", nulls_last=True)
     weeks = run.summary("weeks").drop_nulls("week").sort("week")
-    blocks = [
+    blocks: list[Block | None] = [
         "An elasticity is the percentage change in sales when a price rises by 1%.",
         _headline(run),
         _distribution(run),
@@ -116,7 +116,7 @@ def _over_time(weeks: pl.DataFrame) -> Chart | None:
         partial(_series, weeks=weeks, marks=own, title=OWN_PRICE),
         partial(_series, weeks=weeks, marks={"price_mean": _PLAIN}, title="Price"),
     ]
-    caption = "Weekly means over products and stores. Tastes are the same in every week; prices and shares move."
+    caption = "Weekly means over products and stores. One estimate serves all weeks; prices and shares move."
     return Chart("elasticity_over_time", "Elasticities over time", caption, panels, [_PLAIN, _WEIGHTED])
 
 
@@ -127,26 +127,27 @@ def _series(axes: Axes, weeks: pl.DataFrame, marks: dict[str, Mark], title: str)
     gaps = np.flatnonzero(np.diff(weeks["week"].to_numpy()) > 1) + 1
     for column, mark in reversed(marks.items()):
         values = np.insert(weeks[column].to_numpy().astype(float), gaps, np.nan)
-        dots = {"marker": "o", "markersize": 1.6, "markeredgewidth": 0} if len(gaps) else {}
-        axes.plot(np.insert(time, gaps, time[gaps]), values, **stroke(mark), **dots)
+        axes.plot(
+            np.insert(time, gaps, time[gaps]), values, marker="o" if len(gaps) else "", ms=1.6, mew=0, **stroke(mark)
+        )
     if dated:
         locator = AutoDateLocator(minticks=2, maxticks=6)
         axes.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
     else:
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-    axes.set(title=title, xlabel="" if dated else "Week")
+    axes.set(title=title, xlabel="Week")
 
 
 def _breakdown(name: str, title: str, frame: pl.DataFrame, keys: list[str], folded: int) -> Table:
     heads, rows = by_columns(
         {
             **{key.capitalize(): texts(frame, key) for key in keys},
-            "Obs.": [count(rows) for rows in frame["rows"]],
-            "Price": aligned(frame["price_mean"]),
             "Own-price elasticity": aligned(frame["own_price_mean"]),
             "Elasticity, weighted": aligned(frame["own_price_weighted"]),
             "Outside diversion (%)": percentages(frame["diversion_outside_mean"]),
             "Diversion, weighted (%)": percentages(frame["diversion_outside_weighted"]),
+            "Price": aligned(frame["price_mean"]),
+            "Obs.": [count(rows) for rows in frame["rows"]],
         }
     )
     return Table(name, title, heads, rows, ["Means over observations, plain or weighted by share."], folded=folded)

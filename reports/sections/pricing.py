@@ -80,7 +80,11 @@ def _scenarios(run: Run) -> Table:
         }
     )
     notes = ["Markets with no equilibrium are counted, and left out of the means.", _money(run)]
-    notes += [f"{name}: {sentence(why)}" for name, why in zip(scenarios, each("unavailable"), strict=True) if why]
+    notes += [
+        f"For \u201c{name}\u201d: {sentence(why)}"
+        for name, why in zip(scenarios, each("unavailable"), strict=True)
+        if why
+    ]
     return Table("scenarios", "Scenarios", heads, rows, notes)
 
 

@@ -28,7 +28,7 @@ def _matrices(pairs: pl.DataFrame, products: list[str], total: int) -> list[Tabl
     chosen = pairs.filter(pl.col("product").is_in(products) & pl.col("other").is_in(products))
     rows = chosen.select("product", "other", "elasticity_mean", "diversion_mean").rows()
     scope = f"The {len(products)} largest of {total:,} products. " if total > len(products) else ""
-    reading = "Means are over the markets that sell both. Blue is positive and orange negative."
+    reading = "Means are over the markets that sell both."
     return [
         heat_map(
             "elasticity_matrix",

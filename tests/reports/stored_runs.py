@@ -106,7 +106,10 @@ def full_results(products=BRANDS):
     return minimal_results() | {
         "created": "2025-03-04T10:15:30+00:00",
         "method": method,
-        "logit": {"ols": {"parameters": plain}, "iv": {"parameters": plain}},
+        "logit": {
+            "ols": {"parameters": plain | {"price": {"estimate": -1.793, "std_error": 0.003}}},
+            "iv": {"parameters": plain},
+        },
         "taste_covariance": {"cov[price,price]": {"estimate": 7.656, "std_error": 0.19}},
         "diagnostics": {
             "objective": 3.21,
@@ -167,8 +170,8 @@ def full_results(products=BRANDS):
     }
 
 
-def breakdown(key, labels, rng):
-    size = len(labels)
+def breakdown(key, labels):
+    size, rng = len(labels), np.random.default_rng(len(labels))
     own, price = rng.normal(-1.87, 0.1, size), rng.uniform(0.5, 1.1, size)
     columns = {key: labels, "rows": 400, "share_total": np.linspace(50, 1, size), "price_mean": price}
     columns |= {"own_price_mean": own, "own_price_weighted": own + 0.07, "markup_mean": -price / own}
@@ -187,9 +190,9 @@ def full_summaries(products=BRANDS):
             pl.DataFrame({"markets": seen, "parameter": name, "iterate": path, "average": path.cumsum() / (seen / 28)})
             for name, path in paths.items()
         ),
-        "products": breakdown("product", products, rng).with_columns(firm=pl.lit("Maker")),
-        "stores": breakdown("store", [str(store) for store in range(83)], rng),
-        "weeks": breakdown("week", weeks, rng).with_columns(
+        "products": breakdown("product", products).with_columns(firm=pl.lit("Maker")),
+        "stores": breakdown("store", [str(store) for store in range(83)]),
+        "weeks": breakdown("week", weeks).with_columns(
             date=pl.Series([date(2010, 1, 4) + timedelta(weeks=week) for week in weeks])
         ),
         "pairs": pl.DataFrame(
