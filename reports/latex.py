@@ -42,8 +42,14 @@ def latex_table(table: Table) -> str:
 
 
 def escape(text: str) -> str:
-    escaped = "".join(map(_character, " ".join(unicodedata.normalize("NFC", text).split())))
+    escaped = " ".join(map(_word, unicodedata.normalize("NFC", text).split()))
     return re.sub(r"-\{\}(?!-)", "-", escaped)
+
+
+def _word(word: str) -> str:
+    """A long path or code may break after its punctuation, or it would run out of its column."""
+    parts = re.split(r"(?<=[/\\_.,:;>)])(?=.)", word) if len(word) > 15 else [word]
+    return r"\allowbreak{}".join("".join(map(_character, part)) for part in parts)
 
 
 def _character(character: str) -> str:
