@@ -1,0 +1,219 @@
+"""The layouts "table" and "markets": a user's own files, in whatever spelling they were saved."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import Path
+
+import polars as pl
+
+from data_prep.delimited import LINE
+from data_prep.inputs import fold
+from data_prep.ledger import Ledger
+from data_prep.readers import Facts, Plan, Survey
+from data_prep.settings import Data
+from data_prep.side import week_places
+from data_prep.spelling import Evidence, marks_of, read_ids, refuse, to_numbers, to_text
+from data_prep.tables import Chunk, Reading, find_column, read_table
+from data_prep.weeks import read_weeks
+from snfp_core.errors import InputError, suggest
+
+_MARKET_ROLES = ("market_ids", "shares", "prices", "product_ids", "firm_ids", "clustering_ids")
+_NUMBERS = ("units", "price", "revenue", "size", "shares", "prices")
+_OURS = re.compile(
+    r"store|week|date|product|brand|firm|upc|units|size|volume|revenue|price|market(_size)?|share|quantity|lag\d*_price"
+)
+_MAX_WEEKS = 100_000
+
+
+def survey(path: Path, data: Data, folder: Path, sample: bool) -> Facts:
+    """For each table in the file: its columns, and what they show of their spelling."""
+    tables: Facts = {}
+    for chunk in read_table(path, _reading(data)):
+        if chunk.label not in tables:
+            roles = _roles(chunk, data)
+            others = [name for name in chunk.frame.columns if name != LINE and name not in roles.values()]
+            measured = [*others, *(roles[role] for role in _NUMBERS if role in roles)]
+            tables[chunk.label] = {"roles": roles, "others": others, "separator": chunk.separator, "weeks": {}}
+            tables[chunk.label]["evidence"] = {name: Evidence() for name in measured}
+        table = tables[chunk.label]
+        for name, evidence in table["evidence"].items():
+            evidence.observe(chunk, name)
+        if week := table["roles"].get("week"):
+            table["weeks"] = week_places(chunk, week, _week_texts(chunk, table["roles"])) | table["weeks"]
+            if len(table["weeks"]) > _MAX_WEEKS:
+                raise InputError(f"{chunk.label}: {week} has too many values to be weeks. Check [data.columns] week.")
+        if sample:
+            break
+    for table in tables.values():
+        table["evidence"] = {name: asdict(evidence) for name, evidence in table["evidence"].items()}
+    return tables
+
+
+def plan(surveys: list[Survey], data: Data) -> Plan:
+    tables = {label: dict(table) for survey in surveys for label, table in survey.facts.items()}
+    for table in tables.values():
+        table["evidence"] = {name: Evidence(**evidence) for name, evidence in table["evidence"].items()}
+    _require_same_roles(tables)
+    everywhere = set().union(*(marks_of(table["evidence"], table["separator"]) for table in tables.values()))
+    for table in tables.values():
+        table["marks"] = marks_of(table["evidence"], table["separator"]) or everywhere
+    places = {text: place for table in reversed(tables.values()) for text, place in table["weeks"].items()}
+    calendar = read_weeks(places, data) if places else None
+    result = Plan({}, week_zero=calendar.zero if calendar else None)
+    others = _other_columns(list(tables.values()), data, result)
+    for survey in surveys:
+        result.jobs[survey.path] = {
+            label: _job(tables[label], others, calendar.weeks if calendar else {}, data)
+            | {"dated": bool(result.week_zero)}
+            for label in survey.facts
+        }
+    roles = next(iter(tables.values()))["roles"]
+    result.size_unit = f"({roles['size']})" if "size" in roles else "pack"
+    result.notes.append("Columns: " + ", ".join(f"{role} = {column!r}" for role, column in roles.items()))
+    return result
+
+
+def read(path: Path, job: Facts, data: Data, ledger: Ledger) -> Iterator[pl.DataFrame]:
+    for chunk in read_table(path, _reading(data)):
+        if (table := job.get(chunk.label)) is None:
+            return  # A check surveys only an archive's first table.
+        ledger.input_rows += chunk.frame.height
+        roles = table["roles"]
+        frame = pl.DataFrame(
+            (_numbers(chunk, column, table) if role in _NUMBERS else read_ids(chunk, column)).alias(role)
+            for role, column in roles.items()
+            if role not in ("week", "week_year")
+        )
+        frame = _ready_made(chunk, frame, roles) if data.layout == "markets" else _sales(chunk, frame, table)
+        yield frame.with_columns(_other(chunk, table, *source).alias(name) for name, source in table["others"].items())
+
+
+def _reading(data: Data) -> Reading:
+    return Reading(list(_wanted(data).values()), data.encoding, data.sheet)
+
+
+def _wanted(data: Data) -> dict[str, str]:
+    if data.layout == "markets":
+        return {role: role for role in _MARKET_ROLES}
+    return {role: column or role for role, column in asdict(data.columns).items()}
+
+
+def _roles(chunk: Chunk, data: Data) -> dict[str, str]:
+    """The table's column for each role. All that are missing are named at once."""
+    wanted, named = _wanted(data), {role: name for role, name in asdict(data.columns).items() if name}
+    taken = {chunk.find(name) for name in named.values()}
+    found = {role: chunk.find(name) for role, name in wanted.items()}
+    roles = {role: column for role, column in found.items() if column and (role in named or column not in taken)}
+    if data.layout == "markets":
+        required = list(_MARKET_ROLES[:3])
+    else:
+        by_revenue = "revenue" in named or ("revenue" in roles and "price" not in roles and "price" not in named)
+        roles.pop("price" if by_revenue else "revenue", None)
+        by_upc = "upc" in roles and (data.mapping or data.product)
+        required = ["store", "week", "upc" if by_upc else "product", "units", "revenue" if by_revenue else "price"]
+    columns = [name for name in chunk.frame.columns if name not in roles.values()]
+    if missing := [role for role in dict.fromkeys([*required, *named]) if role not in roles]:
+        lacks = " ".join(f"There is no column {wanted[role]!r}. {suggest(wanted[role], columns)}" for role in missing)
+        fix = "Rename the columns." if data.layout == "markets" else f"Set [data.columns] {', '.join(missing)}."
+        raise InputError(f"{chunk.label}: {lacks} {fix}")
+    for role, column in roles.items():
+        twins = [name for name in columns if name != LINE and fold(name) == fold(column)]
+        if twins and column != wanted[role]:
+            raise InputError(f"{chunk.label}: both {column!r} and {twins[0]!r} could be the {role}. Rename one.")
+    return roles
+
+
+def _require_same_roles(tables: Facts) -> None:
+    roles = {label: set(table["roles"]) - {"price", "revenue"} for label, table in tables.items()}
+    every = set().union(*roles.values())
+    for label, own in roles.items():
+        if own != every:
+            raise InputError(f"{label}: it has no column for {min(every - own)}, but other files do. Add the column.")
+
+
+def _other_columns(tables: list[Facts], data: Data, result: Plan) -> dict[str, tuple[str, bool]]:
+    """The columns for formulas: our name for each, the files' name, and whether it holds numbers in all of them."""
+    names = list(tables[0]["others"])
+    for table in tables[1:]:
+        names += [name for name in table["others"] if not find_column(names, name)]
+    others = {}
+    for name in names:
+        ours = data.layout == "table" and (_OURS.fullmatch(fold(name)) or (fold(name) == "year" and result.week_zero))
+        known_as = f"input_{fold(name)}" if ours or name.startswith("_") else "year" if fold(name) == "year" else name
+        others[known_as] = (
+            name,
+            not find_column(data.text, name) and _is_numeric(name, known_as, tables, data, result),
+        )
+    if size := tables[0]["roles"].get("size"):
+        others["size" if _OURS.fullmatch(fold(size)) else size] = (size, True)
+    return others
+
+
+def _is_numeric(name: str, known_as: str, tables: list[Facts], data: Data, result: Plan) -> bool:
+    found = [
+        (table["evidence"][own], table["marks"]) for table in tables if (own := find_column(table["others"], name))
+    ]
+    if any("code" in evidence.counts for evidence, _ in found):
+        return False
+    try:
+        for evidence, marks in found:
+            evidence.decimal(data.decimal, marks)
+    except InputError as error:
+        if any(evidence.mostly_numbers for evidence, _ in found):
+            result.doubts[known_as] = f"{error} If {name} holds labels, list it in [data] text."
+        return False
+    return True
+
+
+def _job(table: Facts, others: dict[str, tuple[str, bool]], weeks: Facts, data: Data) -> Facts:
+    own = {name: (find_column(table["evidence"], column), numeric) for name, (column, numeric) in others.items()}
+    numeric = [column for column, numeric in own.values() if column and numeric]
+    numeric += [column for role, column in table["roles"].items() if role in _NUMBERS]
+    return {
+        "roles": table["roles"],
+        "others": own,
+        "decimals": {column: table["evidence"][column].decimal(data.decimal, table["marks"]) for column in numeric},
+        "weeks": {text: weeks[text] for text in table["weeks"]},
+    }
+
+
+def _week_texts(chunk: Chunk, roles: dict[str, str]) -> pl.Series:
+    weeks = to_text(chunk.frame[roles["week"]])
+    return to_text(chunk.frame[roles["week_year"]]) + "-W" + weeks if "week_year" in roles else weeks
+
+
+def _numbers(chunk: Chunk, column: str, table: Facts) -> pl.Series:
+    numbers = to_numbers(chunk.frame[column], table["decimals"][column])
+    refuse(chunk, column, numbers.is_infinite(), "not a finite number. Correct it, or leave the cell empty")
+    return numbers
+
+
+def _other(chunk: Chunk, table: Facts, column: str | None, numeric: bool) -> pl.Series | pl.Expr:
+    if column is None:
+        return pl.lit(None, pl.Float64 if numeric else pl.String)
+    return to_numbers(chunk.frame[column], table["decimals"][column]) if numeric else to_text(chunk.frame[column])
+
+
+def _sales(chunk: Chunk, frame: pl.DataFrame, table: Facts) -> pl.DataFrame:
+    texts, weeks = _week_texts(chunk, table["roles"]), table["weeks"]
+    known = pl.DataFrame(
+        [(text, *week) for text, week in weeks.items()],
+        schema={"text": pl.String, "week": pl.Int64, "date": pl.Date},
+        orient="row",
+    )
+    when = texts.to_frame("text").join(known, on="text", how="left", maintain_order="left")
+    frame = frame.hstack(when.select("week", "date") if table["dated"] else when.select("week"))
+    if "price" in frame.columns:
+        frame = frame.with_columns(revenue=pl.col("price") * pl.col("units")).drop("price")
+    if "upc" not in frame.columns:
+        frame = frame.with_columns(upc="product")
+    return frame.rename({"product": "brand"}, strict=False)
+
+
+def _ready_made(chunk: Chunk, frame: pl.DataFrame, roles: dict[str, str]) -> pl.DataFrame:
+    for role, column in roles.items():
+        refuse(chunk, column, frame[role].is_null(), "not allowed in ready-made markets. Fill it in, or remove the row")
+    outside = ~frame["shares"].is_between(0, 1)
+    refuse(chunk, roles["shares"], outside, "not a share. Give fractions of the market, between 0 and 1")
+    return frame

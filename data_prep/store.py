@@ -1,0 +1,87 @@
+"""What the stages of this package keep on disk, and how they find it again."""
+
+import hashlib
+import json
+import os
+import shutil
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from snfp_core.errors import InputError
+from snfp_core.files import read_json, replacing, write_json
+
+FORMAT = 1
+# Readers of Parquet folders pass over names that start with an underscore.
+_MANIFEST = "_manifest.json"
+
+
+def write_manifest(folder: Path, content: dict[str, Any]) -> None:
+    write_json(folder / _MANIFEST, {"format": FORMAT, **content})
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    manifest: dict[str, Any] = read_json(folder / _MANIFEST)
+    if manifest.pop("format") != FORMAT:
+        raise InputError(f"{folder}: another version of snfp wrote it. Upgrade snfp, or choose a new output folder.")
+    return manifest
+
+
+def part_name(number: int) -> str:
+    return f"part-{number:05d}.parquet"
+
+
+def write_part(frame: pl.DataFrame, path: Path, row_group_size: int | None = None) -> None:
+    with replacing(path) as partial, partial.open("wb") as file:
+        frame.write_parquet(file, compression="zstd", compression_level=1, row_group_size=row_group_size)
+
+
+def scan(paths: Path | list[Path]) -> pl.LazyFrame:
+    """Our own Parquet files, even below a folder with `[`, `*` or `=` in its name."""
+    return pl.scan_parquet(paths, glob=False, hive_partitioning=False)
+
+
+def link(source: Path, target: Path) -> None:
+    try:
+        os.link(source, target)
+    except OSError:
+        shutil.copyfile(source, target)
+
+
+def fingerprint(*inputs: object) -> str:
+    """A name for the result that this code makes from these inputs."""
+    return hashlib.sha256(json.dumps([_code(), *inputs], default=str).encode()).hexdigest()[:24]
+
+
+def is_kept(folder: Path) -> bool:
+    """Whether a result is there, with all its files."""
+    try:
+        return all((folder / name).stat().st_size == size for name, size in read_manifest(folder)["files"].items())
+    except (OSError, ValueError, KeyError, InputError):
+        return False
+
+
+def keep(folder: Path, make: Callable[[Path], dict[str, Any]]) -> None:
+    """Let `make` fill a folder that appears whole or not at all, even if the task runs twice at once."""
+    scratch = Path(tempfile.mkdtemp(prefix=f"{folder.name}.", dir=folder.parent))
+    try:
+        result = make(scratch)
+        write_manifest(scratch, {"result": result, "files": {p.name: p.stat().st_size for p in scratch.iterdir()}})
+        if not is_kept(folder):
+            shutil.rmtree(folder, ignore_errors=True)
+            scratch.rename(folder)
+    except OSError:
+        if not is_kept(folder):
+            raise
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+@cache
+def _code() -> str:
+    sources = sorted(Path(__file__).parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
