@@ -6,16 +6,27 @@ from typing import TYPE_CHECKING, Any
 from data_prep.inputs import input_files, side_files
 
 if TYPE_CHECKING:
-    from data_prep.checking import check
+    from data_prep.checking import Findings, check
     from data_prep.cleaning import clean
     from data_prep.demo import write_demo
     from data_prep.markets import build_markets
     from data_prep.shuffling import shuffle
     from data_prep.side import read_side_table
 
-__all__ = ["build_markets", "check", "clean", "input_files", "read_side_table", "shuffle", "side_files", "write_demo"]
+__all__ = [
+    "Findings",
+    "build_markets",
+    "check",
+    "clean",
+    "input_files",
+    "read_side_table",
+    "shuffle",
+    "side_files",
+    "write_demo",
+]
 
 _HOMES = {
+    "Findings": "checking",
     "build_markets": "markets",
     "check": "checking",
     "clean": "cleaning",

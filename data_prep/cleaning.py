@@ -12,7 +12,7 @@ from typing import Any
 import polars as pl
 
 from data_prep import store
-from data_prep.inputs import Stamp, delivered_files, input_files, require_unchanged, settled_stamps
+from data_prep.inputs import Stamp, delivered_files, input_files, require_unchanged, stamp
 from data_prep.ledger import Ledger
 from data_prep.readers import Facts, Plan, Survey, reader_for
 from data_prep.rows import clean_rows, read_mapping
@@ -37,7 +37,7 @@ class Task:
 
 def clean(data: Data, out: Path, cache: Path, run: Runner) -> dict[str, Any]:
     """Write the clean rows of every input file to `out`, reusing what `cache` holds from earlier runs."""
-    stamps = settled_stamps(input_files(data), data.settle_seconds)
+    stamps = {path: stamp(path) for path in input_files(data)}
     read_mapping(data)
     cache.mkdir(parents=True, exist_ok=True)
     surveys = [task_for(path, stamps, data, cache) for path in delivered_files(data) if path in stamps]
@@ -76,10 +76,11 @@ def plan_from(surveys: list[Task], data: Data) -> Plan:
     return reader_for(data).plan(found, data)
 
 
-def publish(tasks: list[Task], plan: Plan, out: Path) -> Ledger:
+def publish(tasks: list[Task], plan: Plan, out: Path, whole: bool = True) -> Ledger:
     """Gather the files' parts in one folder, with a manifest for the next stage."""
     out.mkdir(parents=True, exist_ok=True)
-    ledger, parts, whole = Ledger(), [], True
+    ledger = Ledger()
+    parts: list[Facts] = []
     for task in tasks:
         result = store.read_manifest(task.folder)["result"]
         ledger.add(Ledger(**result["ledger"]))
@@ -101,7 +102,8 @@ def _run_missing(tasks: list[Task], data: Data, run: Runner, label: str) -> int:
 
 
 def _clean_file(path: Path, job: Facts, data: Data, folder: Path, sample: bool) -> Facts:
-    ledger, parts = Ledger(), []
+    ledger = Ledger()
+    parts: list[Facts] = []
     rules = partial(clean_rows, data=data, mapping=read_mapping(data), ledger=ledger, label=str(path))
     frames = reader_for(data).read(path, job, data, ledger)
     for frame in _gathered(islice(frames, 1) if sample else frames, rules):

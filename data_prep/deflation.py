@@ -15,6 +15,7 @@ _CPI = """
 207.342 215.303 214.537 218.056 224.939 229.594 232.957 236.736 237.017 240.007 245.120 251.107 255.657 258.811
 270.970 292.655 304.702 313.689
 """
+CPI = dict(enumerate(map(float, _CPI.split()), 1989))
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ def read_deflator(data: Data, markets: Markets) -> Deflator | None:
     if markets.deflate_to is None:
         return None
     label = "the built-in CPI"
-    index = pl.DataFrame(list(enumerate(map(float, _CPI.split()), 1989)), schema=["year", "value"], orient="row")
+    index = pl.DataFrame({"year": list(CPI), "value": list(CPI.values())})
     if markets.index:
         label = str(markets.index.file)
         index = _users_index(

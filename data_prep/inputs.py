@@ -3,7 +3,6 @@
 import glob
 import os
 import re
-import time
 from collections.abc import Iterator
 from pathlib import Path, PurePath
 
@@ -97,17 +96,6 @@ def stamp(path: Path) -> Stamp:
 def require_unchanged(path: Path, before: Stamp) -> None:
     if stamp(path) != before:
         raise StillCopying(f"{path}: it is changing, so it is still being copied. Run again when it is complete.")
-
-
-def settled_stamps(paths: list[Path], seconds: float) -> dict[Path, Stamp]:
-    """Size and time of each file, once all have been left alone for `seconds`."""
-    stamps = {path: stamp(path) for path in paths}
-    youngest = time.time() - max(written for _, written in stamps.values()) / 1e9
-    if youngest < seconds:
-        time.sleep(min(seconds - youngest, seconds))
-        for path, before in stamps.items():
-            require_unchanged(path, before)
-    return stamps
 
 
 def _nielsen_kind(path: PurePath, category: str) -> str | None:

@@ -16,7 +16,7 @@ from data_prep.tables import find_column
 from snfp_core.errors import InputError, suggest
 
 POPULATION = "_population"
-MATCHED, UNMATCHED = "rows that found a match in ", "rows that found no match in "
+MATCHED, UNMATCHED = "product-weeks with a match in ", "product-weeks with no match in "
 _MADE_LATER = re.compile(r"_.*|market|market_size|share|quantity|price|year|lag\d*_price")
 
 

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, SupportsInt
 
 import polars as pl
 
@@ -59,11 +59,15 @@ class Ledger:
         if frame.is_empty():
             return
         rows = int(frame[ROWS].sum()) if ROWS in frame.columns else frame.height
-        revenue = float(frame["revenue"].abs().fill_nan(0).sum()) if "revenue" in frame.columns else 0.0
+        revenue = (
+            float(frame["revenue"].filter(frame["revenue"].is_finite()).abs().sum())
+            if "revenue" in frame.columns
+            else 0.0
+        )
         examples = [] if reason == "used" else [describe(row) for row in frame.head(_EXAMPLES).to_dicts()]
         self.add(Ledger(0, {reason: rows}, {reason: revenue}, {reason: examples}))
 
-    def tally(self, what: str, count: float) -> None:
+    def tally(self, what: str, count: SupportsInt) -> None:
         """Note something that removes no row."""
         self.tallies[what] = self.tallies.get(what, 0) + int(count)
 

@@ -169,7 +169,7 @@ def _buckets(folder: Path, parts: list[dict[str, Any]]) -> list[Bucket]:
             firsts.append(name)
             rows = 0
         rows += weight
-    buckets = []
+    buckets: list[Bucket] = []
     for first, beyond in zip(firsts, [*firsts[1:], None], strict=True):
         near = [p for p in parts if p["stores"][-1] >= first and (beyond is None or p["stores"][0] < beyond)]
         buckets.append(Bucket(len(buckets), first, beyond, [folder / part["name"] for part in near]))

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import polars as pl
 
+from data_prep.inputs import fold
 from data_prep.ledger import Ledger, describe
 from data_prep.settings import Data, Values
 from data_prep.side import Lookup, SideTable, key_columns, lookup
@@ -12,8 +13,15 @@ from data_prep.tables import find_column
 from snfp_core.errors import InputError, suggest
 
 CORE = ("store", "week", "date", "upc", "product", "firm", "units", "volume", "revenue")
+_STANDARD = ("brand", "size", "channel", "region", "chain", "feature", "display", "price_cut", "promotion", "margin")
 FILTER_TALLY = "filter: "
 UNKNOWN = "_unknown"
+
+
+def attribute_names(data: Data) -> list[str]:
+    """The columns of a vendor's product and store files that the settings ask for."""
+    names = {fold(name): name for name in (*data.filter.only, *data.filter.exclude, *data.attributes)}
+    return [name for folded, name in names.items() if folded not in (*CORE, *_STANDARD)]
 
 
 def read_mapping(data: Data) -> Lookup | None:
@@ -72,6 +80,8 @@ def keep_only(frame: pl.DataFrame, required: Mapping[str, Values], place: str, l
 def _mapped(frame: pl.DataFrame, mapping: Lookup) -> pl.DataFrame:
     """The mapping's products replace the vendor's, and its firms and sizes correct them."""
     frame = mapping.attach(frame)[0]
+    if UNKNOWN in frame.columns and "_size" in frame.columns:
+        frame = frame.with_columns(pl.col(UNKNOWN) & pl.col("_size").is_null())
     for column in mapping.columns:
         name = column.removeprefix("_")
         corrects = name != "brand" and name in frame.columns
@@ -120,9 +130,5 @@ def _sold(frame: pl.DataFrame, data: Data, ledger: Ledger, label: str) -> pl.Dat
 
 def _carried(frame: pl.DataFrame, data: Data) -> list[str]:
     """The other columns. A vendor's attribute that only a filter asked for stays behind."""
-    others = [name for name in frame.columns if name not in (*CORE, "brand")]
-    if data.layout == "table":
-        return others
-    asked = {*data.filter.only, *data.filter.exclude} - {*data.attributes, "channel", "region", "chain"}
-    standard = ("feature", "display", "price_cut", "promotion", "margin")
-    return [name for name in others if name in standard or (name not in asked and name != "size")]
+    unasked = {"brand"} if data.layout == "table" else {"brand", "size", *attribute_names(data)} - {*data.attributes}
+    return [name for name in frame.columns if name not in (*CORE, *unasked)]

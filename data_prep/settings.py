@@ -2,6 +2,7 @@
 
 import codecs
 import math
+import re
 from dataclasses import MISSING, dataclass, field, fields
 from datetime import date
 from pathlib import Path
@@ -104,13 +105,16 @@ class Data:
         for key in changed_keys(self):
             if self.layout not in (layouts := _LAYOUTS_OF.get(key, (self.layout,))):
                 raise InputError(
-                    f"[data] {key}: layout {self.layout!r} has no use for it. Remove it; it is for {', '.join(layouts)}."
+                    f"[data] {key}: layout {self.layout!r} has no use for it. It is for {', '.join(layouts)}."
                 )
         if self.layout in _VENDORS and not str(self.category or "").strip():
             example = {"iri": "yogurt", "nielsen": "3603", "dominicks": "cer"}[self.layout]
             raise InputError(
                 f'[data] category: layout {self.layout!r} needs it. Add one, as in category = "{example}".'
             )
+        for name in self.attributes:
+            made_here = re.fullmatch(r"_.*|year|market(_size)?|share|price|quantity|code|cell|key|lag\d*_price", name)
+            require(not made_here, "[data] attributes", name, "the vendor's own name of a column, in capitals")
         _positive("[data] unit_ounces", self.unit_ounces)
         require(0 <= self.settle_seconds <= 3600, "[data] settle_seconds", self.settle_seconds, "0 to 3600")
         if self.week_format is not None:

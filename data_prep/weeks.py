@@ -115,7 +115,7 @@ def _year_week_ends(
             if (year, 52) in seen and (year + 1, 1) in seen:
                 raise Ambiguous(
                     f"{places[seen[year, 52]]}, and no row has that year's ISO week 53, so a week may be missing. "
-                    f"List the years of 53 weeks in [data] long_years: with {year} if the week is missing, else without."
+                    f"List the years of 53 weeks in [data] long_years, with {year} only if a week is missing."
                 )
         long = iso_long
     first = min(year for year, _ in seen)

@@ -1,0 +1,141 @@
+"""A quick trial of the real stages on a sample of the data, which gathers problems instead of stopping at the first."""
+
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from datetime import date
+from pathlib import Path
+
+import polars as pl
+
+from data_prep import cleaning, joins, store, streams
+from data_prep import markets as stage
+from data_prep.deflation import read_deflator
+from data_prep.inputs import delivered_files, input_files, side_files, stamp
+from data_prep.ledger import REASONS
+from data_prep.rows import read_mapping
+from data_prep.settings import Data, Markets
+from data_prep.spelling import Ambiguous
+from data_prep.summary import Summary
+from data_prep.weeks import WEEK_ZERO
+from snfp_core.errors import SnfpError
+from snfp_core.runner import Serial
+
+_SECONDS = 5
+_SAMPLE_ROWS = 8
+
+
+@dataclass
+class Findings:
+    """What was found, a few rows as they were understood, what is wrong, and the columns that formulas can use."""
+
+    lines: list[str] = field(default_factory=list)
+    sample: pl.DataFrame = field(default_factory=pl.DataFrame)
+    problems: list[str] = field(default_factory=list)
+    columns: list[str] = field(default_factory=list)
+
+
+def check(data: Data, markets: Markets, needs: tuple[str, ...] = ()) -> Findings:
+    """Read the start of as many files as a few seconds allow. Nothing is left on disk."""
+    found = Findings()
+    with tempfile.TemporaryDirectory(prefix="snfp-check-") as name:
+        clean, zero = Path(name, "clean"), WEEK_ZERO
+        with _noting(found):
+            _clean_sample(data, Path(name), clean, found)
+        if clean.exists():
+            zero = stage.week_zero(store.read_manifest(clean)) or zero
+        if _side_tables_read(data, markets, zero, needs, found) and clean.exists():
+            with _noting(found):
+                _build_sample(clean, data, markets, needs, Path(name, "markets"), found)
+    return found
+
+
+@contextmanager
+def _noting(found: Findings) -> Iterator[None]:
+    try:
+        yield
+    except SnfpError as error:
+        found.problems += [] if str(error) in found.problems else [str(error)]
+
+
+def _clean_sample(data: Data, cache: Path, out: Path, found: Findings) -> None:
+    stamps = {path: stamp(path) for path in input_files(data)}
+    size = sum(size for size, _ in stamps.values())
+    found.lines.append(
+        f"Found {len(stamps):,} file{'s' * (len(stamps) > 1)} of layout {data.layout!r}, {size / 1e6:,.1f} MB in all."
+    )
+    with _noting(found):
+        read_mapping(data)
+    own_tables = data.layout in ("table", "markets")
+    surveys = [cleaning.task_for(path, stamps, data, cache) for path in delivered_files(data)]
+    done = _performed(surveys, data, found, _SECONDS if own_tables else float("inf"))
+    if not done or (len(done) < len(surveys) and not own_tables):
+        return
+    try:
+        plan = cleaning.plan_from(done, data)
+    except Ambiguous as doubt:
+        if size < streams.BLOCK_BYTES and len(done) == len(surveys):
+            raise
+        found.lines.append(f"The sample leaves this open, though all the data may settle it: {doubt}")
+        return
+    tasks = [cleaning.task_for(path, stamps, data, cache, job) for path, job in plan.jobs.items()]
+    if cleaned := _performed(tasks, data, found, _SECONDS):
+        cleaning.publish(cleaned, plan, out, whole=len(cleaned) == len(tasks) and len(done) == len(surveys))
+
+
+def _performed(tasks: list[cleaning.Task], data: Data, found: Findings, seconds: float) -> list[cleaning.Task]:
+    """The tasks that succeeded in time. The first and last go first, so that the sample spans the data."""
+    deadline, done = time.monotonic() + seconds, []
+    for task in tasks[:1] + tasks[:0:-1]:
+        with _noting(found):
+            cleaning.perform(task, data, sample=True)
+            done.append(task)
+        if time.monotonic() > deadline:
+            break
+    return sorted(done, key=tasks.index)
+
+
+def _side_tables_read(data: Data, markets: Markets, zero: date, needs: tuple[str, ...], found: Findings) -> bool:
+    before = len(found.problems)
+    with _noting(found):
+        side_files(data, markets)
+    with _noting(found):
+        if not markets.index or markets.index.file.is_file():
+            read_deflator(data, markets)
+    with _noting(found):
+        if markets.size and markets.size.file and markets.size.file.is_file():
+            joins.read_population(markets.size, data, zero)
+    for join in markets.join:
+        with _noting(found):
+            if join.file.is_file():
+                joins.read_join(join, data, zero, needs)
+    return len(found.problems) == before
+
+
+def _build_sample(
+    clean: Path, data: Data, markets: Markets, needs: tuple[str, ...], out: Path, found: Findings
+) -> None:
+    manifest = store.read_manifest(clean)
+    summary = stage.write_markets(clean, data, markets, needs, out, Serial())
+    found.lines += _described(summary, manifest, stage.price_unit(data, markets, manifest))
+    if parts := sorted(out.glob("*.parquet")):
+        found.columns = store.scan(parts).collect_schema().names()
+        found.sample = store.scan(parts).head(_SAMPLE_ROWS).drop("_key").collect()
+    stage.require_markets(summary, data, markets, manifest["whole"])
+
+
+def _described(summary: Summary, manifest: stage.Manifest, price_unit: str) -> list[str]:
+    ledger, facts = summary.ledger, summary.described()
+    extent = "all" if manifest["whole"] else "a sample of"
+    lines = [f"Read {extent} {ledger.input_rows:,} rows from {manifest['files']:,} of the sales files."]
+    counts = [f"{facts[name]:,} {name}" for name in ("markets", "stores", "weeks", "products") if facts[name]]
+    span = f", from week {facts['first_week']} to week {facts['last_week']}" if facts["weeks"] else ""
+    lines += [f"They make {', '.join(counts) or 'no markets'}{span}.", f"Prices are in {price_unit}."]
+    lines += [f"{note}." for note in stage.notes(manifest, ledger)]
+    for reason, (description, _) in REASONS.items():
+        if rows := ledger.rows.get(reason):
+            lines.append(f"{description}: {rows:,} rows ({rows / ledger.input_rows:.1%}).")
+    warnings = manifest["warnings"] + stage.warnings(ledger)
+    return lines + [f"Warning{'' if manifest['whole'] else ', in the sample'}: {w['message']}" for w in warnings]

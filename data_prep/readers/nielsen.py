@@ -1,0 +1,158 @@
+"""NielsenIQ retail scanner data from the Kilts Center, in the 2006-2020 and the 2021+ layout."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path, PurePath
+
+import polars as pl
+
+from data_prep import streams
+from data_prep.inputs import bare_name, kind_of
+from data_prep.ledger import Ledger
+from data_prep.readers import Facts, Plan, Survey, vendor
+from data_prep.readers.nielsen_lookups import Catalogue, keep_lookup, read_stores
+from data_prep.settings import Data
+from data_prep.spelling import refuse, to_text
+from data_prep.tables import Chunk, Reading, find_column, read_member
+from data_prep.weeks import WEEK_ZERO
+from snfp_core.errors import InputError
+
+_MOVEMENT = ("store_code_uc", "upc", "week_end", "units", "prmult", "price", "feature", "display")
+
+
+def survey(path: Path, data: Data, folder: Path, sample: bool) -> Facts:
+    """List the tables in a file or archive, and keep its lookup tables, so that an archive is read only twice."""
+    kind = kind_of(path, data)
+    if kind == "sales":
+        return {"tables": [{"kind": kind, "name": None, "year": _year(path)}]}
+    tables: list[Facts] = []
+    for member in streams.members(path, lambda name: kind_of(name, data) not in (None, "archive")):
+        if member.name.suffix.lower() != ".tsv":
+            raise InputError(f"{member.label}: this is an archive inside an archive. Unpack the outer one.")
+        own = str(kind_of(member.name, data))
+        table = {"kind": own, "name": str(member.name), "year": _year(member.name) or _year(path)}
+        tables.append(table if own == "sales" else table | keep_lookup(member, own, data, folder, len(tables)))
+    return {"tables": tables}
+
+
+def plan(surveys: list[Survey], data: Data) -> Plan:
+    result = Plan({}, WEEK_ZERO, data.size_unit)
+    unpacked = sorted(surveys, key=lambda survey: survey.path.suffix.lower() != ".tsv")
+    tables = [table | {"survey": survey} for survey in unpacked for table in survey.facts["tables"]]
+    lookups, sales = ([table for table in tables if (table["kind"] == "sales") == wanted] for wanted in (False, True))
+    for number, table in enumerate(sales):
+        path, year = table["survey"].path, table["year"]
+        if twin := next((other for other in sales[:number] if _is_copy(table, other)), None):
+            result.notes.append(f"The sales of {year} in {path} are passed over, since {twin['survey'].path} has them")
+        elif year is None:
+            raise InputError(f"{path}: neither its name nor its folders give its year. Keep the delivery's folders.")
+        else:
+            result.jobs.setdefault(path, {})[table["name"] or ""] = _lookups_for(path, year, lookups, data)
+    if not result.jobs:
+        raise InputError(
+            f"[data] category: {data.path} holds no movement file named like {data.category}_2012.tsv or "
+            f"{data.category}.tsv. Give the module's code, or for 2021 on the file's name."
+        )
+    result.jobs = dict(sorted(result.jobs.items()))
+    vendor.require_attributes(data, {name for table in lookups for name in table["columns"]})
+    result.notes.append(f"Years: {', '.join(sorted({str(table['year']) for table in sales}))}")
+    return result
+
+
+def read(path: Path, job: Facts, data: Data, ledger: Ledger) -> Iterator[pl.DataFrame]:
+    for member in streams.members(path, lambda name: str(name) in job or ("" in job and _is_text(name))):
+        lookups = job.get("") or job[str(member.name)]
+        catalogue, stores = Catalogue(lookups, data), read_stores(lookups["stores"])
+        for chunk in read_member(member, Reading(_MOVEMENT, data.encoding, quoted=False)):
+            ledger.input_rows += chunk.frame.height
+            sales = _movement(chunk, data)
+            frame = vendor.described(sales, catalogue.of(sales["code"]), "code", ledger)
+            own = stores.select("store", *(name for name in stores.columns if name not in frame.columns))
+            ledger.tally(
+                "rows whose store is not in that year's store file",
+                (~frame["store"].is_in(own["store"].implode())).sum(),
+            )
+            frame = frame.join(own, on="store", how="left", maintain_order="left")
+            yield vendor.with_attributes(frame.with_columns(pl.col("store").cast(pl.String)).drop("code"), data)
+
+
+def _is_text(name: PurePath) -> bool:
+    return name.suffix.lower() == ".tsv" and not name.name.startswith(".")
+
+
+def _year(path: PurePath) -> int | None:
+    """The year of the file's name or of its nearest folder. The 2021 file runs into 2022, so dates won't do."""
+    for name in (bare_name(path), *reversed(path.parts[:-1])):
+        if match := re.search(r"_(20\d\d)$", name) or re.match(r"(20\d\d)(?:_|$)", name):
+            return int(match[1])
+    return None
+
+
+def _is_copy(table: Facts, other: Facts) -> bool:
+    """Whether an archive holds a table that was also unpacked."""
+    path, twin = table["survey"].path, other["survey"].path
+    if table["year"] != other["year"] or twin.suffix.lower() != ".tsv" or path.suffix.lower() == ".tsv":
+        return False
+    return twin.is_relative_to(path.parent) and (not table["name"] or twin.name == PurePath(table["name"]).name)
+
+
+def _lookups_for(path: Path, year: int, lookups: list[Facts], data: Data) -> Facts:
+    """For each kind of lookup table, the stored parts of each copy that applies to the year."""
+    found: Facts = {}
+    own = [table for table in lookups if table["kind"] == "products" or table["year"] == year]
+    for table in own:
+        found.setdefault(table["kind"], []).append([table["survey"].folder / name for name in table["parts"]])
+    modern = "rms_versions" not in found and (year > 2020 or "productattributes" in found)
+    for kind in ("stores", "productattributes") if modern else ("stores", "rms_versions", "products"):
+        if kind not in found:
+            name = kind if modern or kind == "products" else f"{kind}_{year}"
+            raise InputError(
+                f"{path}: {data.path} holds no {name}.tsv for {year}, which it needs. Point [data] path at the folder "
+                "that holds the movement, annual and master files."
+            )
+    if modern:
+        found.pop("products", None)
+        columns = [name for table in own if table["kind"] != "products" for name in table["columns"]]
+        if not (find_column(columns, "BRAND") or data.mapping or data.product == "upc"):
+            raise InputError(
+                f'[data] product: the product files of {year} have no BRAND. Give a mapping, or use "upc".'
+            )
+        if not (data.size_includes_multi or find_column(columns, "multi")):
+            raise InputError(f"[data] size_includes_multi: no product file of {year} has multi. Add productdesc.tsv.")
+    return found
+
+
+def _movement(chunk: Chunk, data: Data) -> pl.DataFrame:
+    shop, upc, week_end, units, prmult, price, feature, display = chunk.require(*_MOVEMENT)
+    codes, sold, days = vendor.whole_numbers(chunk, upc), vendor.numbers(chunk, units, data), _days(chunk, week_end)
+    return pl.DataFrame(
+        {
+            "store": vendor.whole_numbers(chunk, shop),
+            "week": ((days.cast(pl.Int64) - pl.Series([WEEK_ZERO]).cast(pl.Int64).item()) // 7),
+            "date": days,
+            "upc": codes.cast(pl.String).str.zfill(12),
+            "code": codes,
+            "units": sold,
+            "revenue": sold * vendor.numbers(chunk, price, data) / vendor.numbers(chunk, prmult, data),
+            "feature": vendor.flags(chunk, feature, data),
+            "display": vendor.flags(chunk, display, data),
+        }
+    )
+
+
+def _days(chunk: Chunk, name: str) -> pl.Series:
+    text = to_text(chunk.frame[name])
+    days = text.str.replace_all("-", "", literal=True).str.to_date("%Y%m%d", strict=False)
+    whole = text.str.contains(r"^(19|20)[0-9]{2}-?[0-9]{2}-?[0-9]{2}$")
+    refuse(
+        chunk, name, text.is_not_null() & (days.is_null() | ~whole), "not YYYYMMDD or YYYY-MM-DD. Copy the file again"
+    )
+    weekdays = days.dt.weekday()
+    if weekdays.drop_nulls().n_unique() > 1:
+        refuse(
+            chunk,
+            name,
+            weekdays != weekdays.drop_nulls().mode().max(),
+            "on another weekday than the rest. Copy the file again",
+        )
+    return days

@@ -1,0 +1,102 @@
+"""What the three vendors' readers share: catalogues, attributes and pack sizes."""
+
+import re
+from collections.abc import Collection
+
+import polars as pl
+
+from data_prep.inputs import fold
+from data_prep.ledger import Ledger
+from data_prep.rows import UNKNOWN, attribute_names
+from data_prep.settings import Data
+from data_prep.spelling import read_numbers, refuse, to_text
+from data_prep.tables import Chunk
+from snfp_core.errors import InputError, suggest
+
+# An ounce of weight and a fluid ounce count alike, as they do on the shelf.
+_OUNCES = {
+    **dict.fromkeys(("O", "Z", "OZ", "OZS", "OUNCE", "FO", "FZ", "FL", "FLOZ", "FLUIDOUNCE"), 1.0),
+    **dict.fromkeys(("LB", "LBS", "PO", "POUND", "PT", "PINT"), 16.0),
+    **dict.fromkeys(("QT", "QUART"), 32.0),
+    **dict.fromkeys(("GA", "GAL", "GALLON"), 128.0),
+    **dict.fromkeys(("ML", "MILLILITER"), 1 / 29.5735295625),
+    **dict.fromkeys(("LI", "LT", "LTR", "LIT", "LITER", "LITRE"), 1000 / 29.5735295625),
+    **dict.fromkeys(("GM", "GRAM"), 1 / 28.349523125),
+    **dict.fromkeys(("KG", "KILOGRAM"), 1000 / 28.349523125),
+}
+UNITS = {"ounces": _OUNCES, "count": dict.fromkeys(("C", "CT", "CNT", "COUNT", "EA", "EACH"), 1.0)}
+_SIZE = re.compile(r"(?:([0-9]+) ?[/X] ?)?([0-9]*\.?[0-9]+) ?([A-Z][A-Z .]*)")
+
+
+def pack_sizes(texts: pl.Series, unit: str) -> pl.Series:
+    """Sizes such as `11.25O`, `2/20 O` or `1.5 POUND`, in one unit. Null where the text gives none in that unit."""
+    return pl.Series("size", [_pack_size(text or "", UNITS[unit]) for text in texts], dtype=pl.Float64)
+
+
+def whole_numbers(chunk: Chunk, name: str) -> pl.Series:
+    """Codes, of which any may be missing."""
+    codes = chunk.frame[name].cast(pl.String).cast(pl.Int64, strict=False)
+    if codes.null_count() > chunk.frame[name].null_count():
+        text = to_text(chunk.frame[name]).replace(["NA", "."], None)
+        codes = text.cast(pl.Int64, strict=False)
+        refuse(chunk, name, codes.is_null() & text.is_not_null(), "not a whole number. Copy the file again")
+    refuse(chunk, name, codes < 0, "negative. Copy the file again")
+    return codes
+
+
+def numbers(chunk: Chunk, name: str, data: Data) -> pl.Series:
+    return read_numbers(chunk, name, data.decimal or (None if chunk.separator == ";" else "."))
+
+
+def flags(chunk: Chunk, name: str, data: Data) -> pl.Series:
+    values = numbers(chunk, name, data)
+    refuse(chunk, name, (values != 0) & (values != 1), "neither 0 nor 1. Copy the file again")
+    return values
+
+
+def attributes(chunk: Chunk, data: Data) -> list[pl.Series]:
+    """The columns of a lookup table that the settings ask for, under the settings' spelling."""
+    found = {name: chunk.find(name) for name in attribute_names(data)}
+    return [to_text(chunk.frame[column]).alias(name) for name, column in found.items() if column]
+
+
+def require_attributes(data: Data, available: Collection[str]) -> None:
+    for name in attribute_names(data):
+        if fold(name) not in map(fold, available):
+            key = "[data] attributes" if name in data.attributes else "[data.filter]"
+            raise InputError(
+                f"{key}: no product or store file has a column {name!r}. {suggest(name, sorted(available))}"
+            )
+
+
+def with_attributes(frame: pl.DataFrame, data: Data) -> pl.DataFrame:
+    """The same columns in the same order for every year, though only some years have an attribute."""
+    names = attribute_names(data)
+    own = (pl.col(name) if name in frame.columns else pl.lit(None, pl.String).alias(name) for name in names)
+    return frame.select(*(name for name in frame.columns if name not in names), *own)
+
+
+def one_row_each(catalogue: pl.DataFrame, key: list[str]) -> pl.DataFrame:
+    """A key with two different descriptions is as good as unknown, and must never multiply sales."""
+    distinct = catalogue.drop_nulls(key).unique(maintain_order=True)
+    return distinct.filter(~pl.struct(key).is_duplicated())
+
+
+def described(sales: pl.DataFrame, catalogue: pl.DataFrame, key: str, ledger: Ledger) -> pl.DataFrame:
+    """Sales with their products' descriptions, and a mark on those that have none."""
+    joined = sales.join(catalogue.with_columns(pl.lit(False).alias(UNKNOWN)), on=key, how="left", maintain_order="left")
+    ledger.tally("rows with a match in the product files", joined[UNKNOWN].count())
+    return joined.with_columns(pl.col(UNKNOWN).fill_null(True))
+
+
+def _pack_size(text: str, units: dict[str, float]) -> float | None:
+    if not (match := _SIZE.fullmatch(text.strip().upper())):
+        return None
+    word = re.sub(r"[ .]", "", match[3])
+    if word == "L" and len(text) < 6:  # In a full field it could be a pound, cut short.
+        word = "LT"
+    if not (factor := units.get(word) or units.get(word.removesuffix("S"))):
+        return None
+    count, amount = int(match[1] or 1), float(match[2])
+    is_fraction = match[1] and (count, amount) in ((1, 2), (1, 4), (3, 4)) and (count == 1 or factor in (16, 128))
+    return factor * (count / amount if is_fraction else count * amount)
