@@ -1,0 +1,185 @@
+"""The run folder: one writer at a time, and results replaced only by complete new ones.
+
+The manifest lists every file that we put outside `stages/`. Nothing else there is ever replaced or deleted.
+"""
+
+import getpass
+import os
+import re
+import shutil
+import socket
+import uuid
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, field, replace
+from datetime import datetime
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from flows.failures import explaining_full_disk
+from snfp_core.errors import InputError, SnfpError
+from snfp_core.files import PARTIAL_SUFFIX, read_json, write_json
+
+FORMAT = 1
+RESULTS = "results.json"
+REPORT = "report.html"
+MANIFEST = "snfp-manifest.json"
+_LOCK, _HOLDER = ".snfp.lock", ".snfp.holder"
+_OUR_STAGE_ENTRY = re.compile(r"\.?(?P<name>[a-z]+-[0-9a-f]{16})(?P<suffix>|\.json|\.keep|\.[\w.]+\.partial)")
+
+
+@dataclass(frozen=True)
+class Manifest:
+    format: int = FORMAT
+    stamp: str = ""  # the fingerprint of everything behind the published results
+    files: list[str] = field(default_factory=list)
+    stages: list[str] = field(default_factory=list)
+    history: list[dict[str, Any]] = field(default_factory=list)
+    # While results are being replaced: the folder that holds the new files, and the old files to remove.
+    incoming: str | None = None
+    outgoing: list[str] = field(default_factory=list)
+
+
+def refuse_newer(path: Path, stored: Any, known: int = FORMAT) -> None:
+    if isinstance(stored, dict) and isinstance(stored.get("format"), int) and stored["format"] > known:
+        raise InputError(
+            f"{path}: a newer snfp wrote this (format {stored['format']}; this one reads up to {known}). "
+            "Upgrade snfp, or set output to another folder."
+        )
+
+
+def files_below(folder: Path) -> list[str]:
+    return sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
+
+
+class RunFolder:
+    def __init__(self, root: Path) -> None:
+        self.root, self.stages = root, root / "stages"
+        self.manifest = _read_manifest(root / MANIFEST)
+
+    def require_ours(self, names: Collection[str]) -> None:
+        """Refuse to write where somebody else's file is."""
+        ours = set(self.manifest.files)
+        for name in names:
+            blocked = [folder for folder in PurePosixPath(name).parents if (self.root / folder).is_file()]
+            if blocked or (name not in ours and os.path.lexists(self.root / name)):
+                raise InputError(
+                    f"{self.root / (blocked[0] if blocked else name)}: this is in the way, and {MANIFEST} does not "
+                    "list it as written by snfp. Move it, or set output to a folder of its own."
+                )
+
+    @contextmanager
+    def scratch(self, name: str) -> Iterator[Path]:
+        """A new folder with a name of its own, since a killed run's tasks may live on in a cluster and still write."""
+        folder = self.stages / f"{name}.{uuid.uuid4().hex[:12]}{PARTIAL_SUFFIX}"
+        folder.mkdir(parents=True)
+        try:
+            yield folder
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+
+    def publish(self, source: Path, supersedes: Callable[[str], bool], **changes: Any) -> None:
+        """Move the files of `source` into place. Once the manifest names them, a kill only delays that."""
+        new = files_below(source)
+        self.require_ours(new)
+        outgoing = {name for name in self.manifest.files if supersedes(name)} - set(new)
+        files = sorted({*self.manifest.files, *new} - outgoing)
+        incoming = source.rename(self.stages / f"incoming-{uuid.uuid4().hex[:16]}")
+        self._save(replace(self.manifest, files=files, incoming=incoming.name, outgoing=sorted(outgoing), **changes))
+        try:
+            self.finish_publishing()
+        except KeyboardInterrupt:
+            self.finish_publishing()
+            raise
+
+    def finish_publishing(self) -> None:
+        """results.json leaves first and arrives last: while it is there, every file beside it is of the same run."""
+        if self.manifest.incoming is None:
+            return
+        incoming = self.stages / self.manifest.incoming
+        waiting = sorted(files_below(incoming), key=lambda name: name == RESULTS)
+        for folder in {(self.root / name).parent for name in waiting}:
+            folder.mkdir(parents=True, exist_ok=True)
+        for name in [RESULTS] * (RESULTS in waiting) + self.manifest.outgoing:
+            (self.root / name).unlink(missing_ok=True)
+        for name in waiting:
+            os.replace(incoming / name, self.root / name)
+        for folder in {(self.root / name).parent for name in self.manifest.outgoing}:
+            with suppress(OSError):
+                folder.rmdir()  # only if empty
+        self._save(replace(self.manifest, incoming=None, outgoing=[]))
+        shutil.rmtree(incoming, ignore_errors=True)
+
+    def prune(self, keep: Collection[str] = ()) -> None:
+        """Remove scratch, and every stage that is neither in `keep` nor behind the published results."""
+        wanted = {*keep, *self.manifest.stages}
+        for path in list(self.stages.iterdir()) if self.stages.is_dir() else []:
+            entry = _OUR_STAGE_ENTRY.fullmatch(path.name)
+            if entry and (entry["name"] not in wanted or entry["suffix"].endswith(PARTIAL_SUFFIX)):
+                if path.is_dir():
+                    shutil.rmtree(path, ignore_errors=True)
+                else:
+                    path.unlink(missing_ok=True)
+        for name in (MANIFEST, _HOLDER):
+            for path in self.root.glob(f".{name}.*{PARTIAL_SUFFIX}"):
+                path.unlink(missing_ok=True)
+
+    def _save(self, manifest: Manifest) -> None:
+        write_json(self.root / MANIFEST, asdict(manifest))
+        self.manifest = manifest
+
+
+@contextmanager
+def open_run_folder(root: Path) -> Iterator[RunFolder]:
+    """Hold the folder. The lock is the operating system's, so it ends with the process, however that ends."""
+    lock = FileLock(root / _LOCK, timeout=0)
+    try:
+        with explaining_full_disk(root):
+            root.mkdir(parents=True, exist_ok=True)
+            lock.acquire()
+    except Timeout:
+        raise SnfpError(f"{root}: {_holder(root)} is using this folder. Wait for it, or set another output.") from None
+    except OSError as error:
+        raise InputError(f"{root}: can't write here ({error.strerror}). Set output to a writable folder.") from None
+    try:
+        with explaining_full_disk(root):
+            write_json(root / _HOLDER, _introduction())
+            folder = RunFolder(root)
+            folder.finish_publishing()
+            yield folder
+    finally:
+        (root / _HOLDER).unlink(missing_ok=True)
+        lock.release()
+
+
+def _introduction() -> str:
+    try:
+        user = getpass.getuser()
+    except (KeyError, OSError):  # a container's user may have no name
+        user = "an unnamed user"
+    return f"process {os.getpid()} of {user} on {socket.gethostname()}, since {datetime.now():%Y-%m-%d %H:%M:%S}"
+
+
+def _holder(root: Path) -> str:
+    try:
+        return f"another run ({read_json(root / _HOLDER)})"
+    except (OSError, ValueError):
+        return "another run"
+
+
+def _read_manifest(path: Path) -> Manifest:
+    if not path.exists():
+        return Manifest()
+    try:
+        stored = read_json(path)
+        refuse_newer(path, stored)
+        manifest = Manifest(**stored)
+        # A run folder may come from somebody else, so its manifest must not reach outside it.
+        names = [Path(name) for name in (*manifest.files, *manifest.outgoing, manifest.incoming or "")]
+        if not any(name.is_absolute() or ".." in name.parts for name in names):
+            return manifest
+    except (ValueError, TypeError):
+        pass
+    raise InputError(f"{path}: this file is damaged. Restore it, or set output to a new folder.")
