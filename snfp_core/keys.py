@@ -12,14 +12,15 @@ from numpy.typing import NDArray
 Keys = NDArray[np.uint64]
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+MIX_STEPS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))
 _SHARD_ROWS = 131_072
 
 
 def mix(values: Keys) -> Keys:
     """A bijection of 64-bit words in which every input bit moves every output bit (SplitMix64's constants)."""
-    values = (values ^ (values >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    values = (values ^ (values >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return values ^ (values >> np.uint64(31))
+    for shift, multiplier in MIX_STEPS:
+        values = (values ^ (values >> np.uint64(shift))) * np.uint64(multiplier)
+    return values
 
 
 def text_keys(texts: Iterable[str]) -> Keys:

@@ -1,0 +1,1 @@
+"""The stages that estimate: plain functions from folders and settings to files."""

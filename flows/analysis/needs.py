@@ -1,0 +1,14 @@
+"""Which columns a model may use, found without loading the formula library."""
+
+import re
+
+from snfp_core.settings import Spec
+
+
+def needs(spec: Spec) -> tuple[str, ...]:
+    """Every name in the model's settings. Names of functions are among them, and match no column."""
+    model = spec.model
+    text = " ".join([model.linear, model.random, model.instruments, *model.absorb, *model.endogenous])
+    text = re.sub(r"'[^']*'|\"[^\"]*\"", " ", text)
+    names = {quoted or bare for quoted, bare in re.findall(r"`([^`]+)`|([^\W\d]\w*)", text)}
+    return tuple(sorted(names | ({spec.estimation.cluster} if spec.estimation.cluster else set())))

@@ -1,0 +1,157 @@
+"""Formulas that give the same columns in every shard."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import Factor
+from formulaic.utils.variables import get_required_variables
+
+from snfp_core.errors import InputError
+from snfp_core.kernel.records import Floats
+
+_FUNCTIONS = {"np": np, "abs": np.abs, "sqrt": np.sqrt, "log1p": np.log1p}
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A formula, with the categories and centring that it takes from the whole data."""
+
+    place: str
+    text: str
+    intercept: bool = True  # whether a constant is implied
+    categories: dict[str, list[Any]] = field(default_factory=dict)
+    moments: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    @cached_property
+    def terms(self) -> Any:
+        parser = DefaultFormulaParser(include_intercept=self.intercept)
+        try:
+            terms = formulaic.Formula(self.text.strip() or "0", _parser=parser)
+        except (FormulaicError, SyntaxError) as error:
+            cause = str(error).splitlines()[0].rstrip(".")
+            raise InputError(f'{self.place}: {self.text!r} is not a formula: {cause}. Write it like "1 + x".') from None
+        if not isinstance(terms, formulaic.SimpleFormula):
+            raise InputError(f"{self.place}: {self.text!r} has several parts. Give the terms alone, without ~ or |.")
+        return terms
+
+    @cached_property
+    def variables(self) -> list[str]:
+        return sorted({name for term in self.terms for name in _variables(term)})
+
+    def matrix(self, frame: pd.DataFrame) -> Floats:
+        return np.ascontiguousarray(self._evaluate(frame), dtype=float).reshape(
+            len(frame), -1 if len(self.terms) else 0
+        )
+
+    def columns(self, frame: pd.DataFrame) -> dict[str, set[str]]:
+        """Each column's name, and the variables in it. Also refuses a term that looks beyond its own row."""
+        sample = frame.iloc[:2000]
+        whole = self._evaluate(sample)
+        structure = whole.model_spec.structure
+        columns = {name: _variables(part.term) for part in structure for name in part.columns}
+        for some in (slice(len(sample) // 2, None), slice(0, 1)):
+            same = np.isclose(self.matrix(sample.iloc[some]), np.asarray(whole, float)[some], equal_nan=True).all(
+                axis=0
+            )
+            if not same.all():
+                raise InputError(
+                    f"{self.place}: {list(columns)[same.argmin()]!r} depends on other rows, and would differ from shard "
+                    "to shard. Use center() or scale(), or add the column to the data."
+                )
+        return columns
+
+    def survey(self, frame: pd.DataFrame) -> dict[str, Any]:
+        """What one shard knows about categories and centring."""
+        spec = self._evaluate(frame).model_spec
+        found = {name: state for name, (kind, state) in spec.encoder_state.items() if kind is Factor.Kind.CATEGORICAL}
+        moments = {}
+        for call, state in spec.transform_state.items():
+            if not state:
+                continue
+            if not call.startswith(("center(", "scale(", "standardize(")) or "center" not in state:
+                raise InputError(
+                    f"{self.place}: {call} builds its columns from all the data at once. Spell them out, as in "
+                    "x + I(x**2), or use poly(x, 2, raw=True)."
+                )
+            if not np.isfinite([state[key] or 0 for key in ("center", "scale")]).all():
+                raise InputError(
+                    f"{self.place}: {call} meets missing values. Subtract a number instead, as in I(x - 3)."
+                )
+            moments[call] = {**state, "rows": len(frame)}
+        return {"categories": {name: list(state["categories"]) for name, state in found.items()}, "moments": moments}
+
+    def settled(self, surveys: Iterable[dict[str, Any]]) -> "Formula":
+        """This formula with the surveys of all shards combined."""
+        seen: dict[str, list[list[Any]]] = {}
+        parts: dict[str, list[dict[str, Any]]] = {}
+        for survey in surveys:
+            for name, levels in survey["categories"].items():
+                if levels not in seen.setdefault(name, []):
+                    seen[name].append(levels)
+            for call, state in survey["moments"].items():
+                parts.setdefault(call, []).append(state)
+        # Where all shards agree, their order stands: the user may have chosen it with `levels=`.
+        categories = {name: v[0] if len(v) == 1 else sorted(set().union(*v)) for name, v in seen.items()}
+        moments = {call: _pool(states) for call, states in parts.items()}
+        return Formula(self.place, self.text, self.intercept, categories, moments)
+
+    def _evaluate(self, frame: pd.DataFrame) -> Any:
+        encoders = {name: (Factor.Kind.CATEGORICAL, {"categories": v}) for name, v in self.categories.items()}
+        transforms = {call: dict(state) for call, state in self.moments.items()}
+        spec = formulaic.ModelSpec(
+            self.terms, na_action="ignore", output="numpy", encoder_state=encoders, transform_state=transforms
+        )
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+                return spec.get_model_matrix(_plain(frame[self.variables]), context=_FUNCTIONS)
+        except (FormulaicError, TypeError, ValueError) as error:
+            cause = str(error).splitlines()[0]
+            raise InputError(f"{self.place}: {self.text!r} can't be evaluated. {cause} Correct the term.") from None
+
+
+def _variables(term: Any) -> set[str]:
+    names = set()
+    for factor in term.factors:
+        if factor.eval_method is Factor.EvalMethod.LOOKUP:
+            names.add(factor.expr)
+        elif factor.eval_method is Factor.EvalMethod.PYTHON:
+            found = get_required_variables(factor.expr, {})
+            for variable in found:
+                root = str(variable) if f"`{variable}`" in factor.expr else str(variable).split(".")[0]
+                called = "callable" in {role.value for role in variable.roles} and root == str(variable)
+                if not called and root not in ("np", "contr"):
+                    names.add(root)
+    return names
+
+
+def _plain(frame: pd.DataFrame) -> pd.DataFrame:
+    """Text as objects, which formulaic takes for categories, and numbers as doubles, whose powers can't wrap around."""
+    columns = {}
+    for name, column in frame.items():
+        if pd.api.types.is_numeric_dtype(column):
+            columns[name] = column.astype(float)
+        else:
+            columns[name] = column if isinstance(column.dtype, pd.CategoricalDtype) else column.astype("category")
+    return pd.DataFrame(columns, index=frame.index)
+
+
+def _pool(states: list[dict[str, Any]]) -> dict[str, Any]:
+    """The mean and standard deviation over all shards, from each shard's own."""
+    rows, ddof = np.array([state["rows"] for state in states]), states[0]["ddof"]
+    pooled = {"ddof": ddof, "center": None, "scale": None}
+    means = np.array([state["center"] or 0.0 for state in states])
+    mean = rows @ means / rows.sum()
+    if states[0]["center"] is not None:
+        pooled["center"] = mean
+    if states[0]["scale"] is not None:
+        within = (rows - ddof) @ np.array([state["scale"] for state in states]) ** 2
+        pooled["scale"] = np.sqrt((within + rows @ (means - mean) ** 2) / (rows.sum() - ddof))
+    return pooled

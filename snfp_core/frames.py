@@ -1,0 +1,140 @@
+"""Shuffled tables of markets: what their columns mean, and how a notebook's frame becomes one."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from snfp_core import keys
+from snfp_core.errors import InputError, suggest
+from snfp_core.kernel.records import Indices
+
+
+class Frames(Protocol):
+    """Shards with the same columns. A market's rows lie together and share a `_key`; markets are in shuffled order."""
+
+    @property
+    def columns(self) -> Sequence[str]: ...
+
+    def __len__(self) -> int: ...
+
+    def read(self, index: int, columns: Iterable[str]) -> pd.DataFrame: ...
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The name of the column in each role, or None where the data have none."""
+
+    market: str
+    share: str
+    price: str
+    product: str | None
+    firm: str | None
+    store: str | None
+    week: str | None
+
+    @classmethod
+    def of(cls, columns: Sequence[str]) -> "Roles":
+        def first(*names: str) -> str | None:
+            return next((name for name in names if name in columns), None)
+
+        required = ("market_ids", "shares", "prices") if "market_ids" in columns else ("market", "share", "price")
+        optional = first("product_ids", "product"), first("firm_ids", "firm"), first("store"), first("week")
+        return cls(*required, *optional)
+
+    @property
+    def names(self) -> list[str]:
+        return [name for name in vars(self).values() if name is not None]
+
+
+def market_offsets(frame: pd.DataFrame) -> Indices:
+    key = frame["_key"].to_numpy()
+    return np.flatnonzero(np.concatenate([[True], key[1:] != key[:-1], [True]])) if len(key) else np.zeros(1, np.int64)
+
+
+def as_text(value: Any) -> str:
+    """An id as the pipeline spells it, so that 5, 5.0 and "5" are one id."""
+    return str(int(value)) if isinstance(value, float | np.floating) and float(value).is_integer() else str(value)
+
+
+def id_keys(frame: pd.DataFrame, columns: Sequence[str], place: str) -> keys.Keys:
+    """A key for each row, equal in rows that agree in all the columns."""
+    combined = np.zeros(len(frame), np.uint64)
+    for position, column in enumerate(columns):
+        codes, distinct = pd.factorize(frame[column])
+        if (codes < 0).any():
+            raise InputError(f"{place}: {column!r} is missing in some rows. Fill it in, or leave those rows out.")
+        hashed = keys.text_keys(map(as_text, distinct.tolist()))[codes]
+        combined = keys.mix(combined) ^ hashed if position else hashed
+    return combined
+
+
+def market_level_keys(frame: pd.DataFrame, offsets: Indices, column: str, place: str) -> keys.Keys:
+    """Each market's key in a column that must not vary within a market."""
+    by_row = id_keys(frame, [column], place)
+    if (varying := by_row != np.repeat(by_row[offsets[:-1]], np.diff(offsets))).any():
+        market = frame[Roles.of(list(frame)).market].iloc[varying.argmax()]
+        raise InputError(f"{place}: {column!r} varies within market {market}. Name a column with one value a market.")
+    return by_row[offsets[:-1]]
+
+
+def require_columns(wanted: Iterable[str], columns: Sequence[str], place: str) -> None:
+    for name in wanted:
+        if name not in columns:
+            raise InputError(f"{place}: there is no column {name!r}. {suggest(name, columns)}")
+
+
+def to_pandas(table: Any, what: str) -> pd.DataFrame:
+    if not isinstance(table, pd.DataFrame):
+        if not hasattr(table, "to_pandas"):
+            raise InputError(f"{what}: a {type(table).__name__} is not a table. Pass a pandas or polars DataFrame.")
+        table = table.to_pandas()
+    if table.columns.has_duplicates:
+        raise InputError(f"{what}: the column {table.columns[table.columns.duplicated()][0]!r} occurs twice. Drop one.")
+    return table.reset_index(drop=True)
+
+
+class MemoryFrames:
+    """A notebook's frame, checked, and shuffled and cut as the pipeline would. `_row` is the place each row came from."""
+
+    def __init__(self, table: Any, seed: int) -> None:
+        frame = to_pandas(table, "data")
+        roles = Roles.of([*frame] if "market" in frame and "share" in frame else [*frame, "market_ids"])
+        require_columns((roles.market, roles.share, roles.price), list(frame), "data")
+        if frame.empty:
+            raise InputError("data: the table has no rows.")
+        frame = frame.assign(_key=id_keys(frame, [roles.market], "data"), _row=np.arange(len(frame)))
+        _check_markets(frame, roles)
+        order = keys.shuffle_order(frame["_key"].to_numpy(), seed)
+        rows = np.argsort(order, kind="stable")
+        shard = keys.shard_of(order[rows], keys.shard_count(len(frame)))
+        self._shards = [frame.iloc[part] for part in np.split(rows, np.flatnonzero(np.diff(shard)) + 1)]
+        self.columns, self.rows = list(frame), len(frame)
+
+    def __len__(self) -> int:
+        return len(self._shards)
+
+    def read(self, index: int, columns: Iterable[str]) -> pd.DataFrame:
+        return self._shards[index][list(dict.fromkeys(columns))].reset_index(drop=True)
+
+
+def _check_markets(frame: pd.DataFrame, roles: Roles) -> None:
+    def refuse(bad: pd.Series, problem: str, fix: str) -> None:
+        if bad.any():
+            row = int(bad.to_numpy().argmax())
+            where = f"first: row {row}, market {frame[roles.market].iloc[row]}"
+            raise InputError(f"data: {problem} in {bad.sum():,} of {len(frame):,} rows ({where}). {fix}")
+
+    for name in (roles.share, roles.price):
+        if not pd.api.types.is_numeric_dtype(frame[name]):
+            raise InputError(f"data: {name!r} holds text. Convert it to numbers.")
+        refuse(~np.isfinite(frame[name].astype(float)), f"{name!r} is missing or infinite", "Leave those rows out.")
+    refuse(frame[roles.share] <= 0, f"{roles.share!r} is not positive", "Leave out products that didn't sell.")
+    inside = frame.groupby("_key")[roles.share].transform("sum")
+    refuse(
+        inside >= 1, "inside shares reach 1", "Divide by a larger market size, so that the outside good has a share."
+    )
+    if roles.product:
+        refuse(frame.duplicated(["_key", roles.product]), "a product repeats within a market", "Add its rows up.")

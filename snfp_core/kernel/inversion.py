@@ -1,0 +1,218 @@
+"""The inner loop: the mean utilities delta at which one market's simulated shares equal the observed ones.
+
+Two fast methods solve log(s_j / s_0) = log(S_j / S_0), which is linear in delta for the plain logit. Whenever they
+stall or would overflow, a slow and safe one starts afresh.
+"""
+
+import math
+
+from snfp_core.kernel.consumers import HIGHEST, LOWEST, MEAN, VARIANCE
+from snfp_core.kernel.elementary import exp, log
+from snfp_core.kernel.jit import called, inlined
+from snfp_core.kernel.linear import factorise, solve
+from snfp_core.kernel.records import HISTORY, Floats, Workspace
+from snfp_core.kernel.simd import LANES, load, store
+from snfp_core.kernel.sweeps import SMALL, sweep_jacobian, sweep_shares, sweep_small, tabulate, tabulate_shifted
+
+FAILED, SOLVED, SOLVED_AND_FACTORISED = range(3)
+
+_SAFE_EXPONENT = 170.0  # exp(delta + mu), and its square, stay finite while delta and mu are both below this
+
+
+@inlined
+def invert(shares: Floats, x2: Floats, width: int, tolerance: float, work: Workspace) -> int:
+    """Leave delta in the workspace, good to about `tolerance`, and return a status."""
+    products = len(shares)
+    if _start(shares, x2, work) < _SAFE_EXPONENT:
+        tabulate(x2, width, work)
+        if products <= SMALL:
+            if _newton(products, width, tolerance, work):
+                return SOLVED_AND_FACTORISED
+        elif _accelerated_contraction(products, width, tolerance, work):
+            return SOLVED
+    return SOLVED if _safeguarded(shares, x2, width, work) else FAILED
+
+
+@inlined
+def _start(shares: Floats, x2: Floats, work: Workspace) -> float:
+    """Set the target and a first delta, and return a bound on mu.
+
+    The start expands delta to second order in the spread of tastes, damped where that spread is large.
+    """
+    products, inside = len(shares), 0.0
+    for j in range(products):
+        inside += shares[j]
+    for j in range(products):
+        work.target[j] = shares[j] / (work.mass[0] - inside)
+        work.delta[j] = work.step[j] = work.residual[j] = work.fitted[j] = 0.0
+    mean, correction, variance, bound = work.delta, work.step, work.residual, work.fitted
+    for k in range(x2.shape[1]):
+        summary, average = work.summary[k], 0.0
+        for j in range(products):
+            average += shares[j] * x2[j, k]
+        for j in range(products):
+            x = x2[j, k]
+            mean[j] += x * summary[MEAN]
+            correction[j] += x * (0.5 * x - average) * summary[VARIANCE]
+            variance[j] += x * x * summary[VARIANCE]
+            bound[j] += max(x * summary[LOWEST], x * summary[HIGHEST])
+    for j in range(0, products, LANES):
+        store(work.target, j, log(load(work.target, j)))
+    highest, saturation = 0.0, math.sqrt(inside)
+    for j in range(products):
+        work.delta[j] = work.target[j] - mean[j] - correction[j] / math.sqrt(1.0 + saturation * variance[j])
+        highest = max(highest, bound[j])
+    return highest if inside < work.mass[0] else math.inf
+
+
+@inlined
+def _rescale(products: int, work: Workspace) -> bool:
+    """scale = exp(delta), or False if delta has left the safe range."""
+    for j in range(products):
+        if not abs(work.delta[j]) < _SAFE_EXPONENT:
+            return False
+    for j in range(0, products, LANES):
+        store(work.scale, j, exp(load(work.delta, j)))
+    return True
+
+
+@inlined
+def _measure(products: int, work: Workspace) -> bool:
+    """residual = target - log(s_j / s_0), or False if that doesn't exist."""
+    outside = work.mass[0]
+    for j in range(products):
+        outside -= work.fitted[j]
+        if not work.fitted[j] > 1e-200:
+            return False
+    for j in range(0, products, LANES):
+        store(work.residual, j, load(work.target, j) - log(load(work.fitted, j) * (1.0 / outside)))
+    return outside > 0.0
+
+
+@inlined
+def _newton(products: int, width: int, tolerance: float, work: Workspace) -> bool:
+    for _ in range(20):
+        if not _rescale(products, work):
+            return False
+        sweep_small(products, width, work)
+        if not (_measure(products, work) and factorise(work.factor, products)):
+            return False
+        # The Jacobian of log(s_j / s_0) is that of the shares, rescaled and plus rank one. This undoes both.
+        common = 0.0
+        for j in range(products):
+            common += work.fitted[j] * work.residual[j]
+        common /= work.mass[0]
+        for j in range(products):
+            work.step[j] = work.fitted[j] * (work.residual[j] - common)
+        solve(work.factor, products, work.step)
+        length = 0.0
+        for j in range(products):
+            length += work.step[j] ** 2
+        damping = 1.0 if length < 25.0 else 5.0 / math.sqrt(length)
+        for j in range(products):
+            work.delta[j] += damping * work.step[j]
+        if length < tolerance:  # the error left by a Newton step is about its square, so no sweep need confirm it
+            return True
+    return False
+
+
+@called
+def _accelerated_contraction(products: int, width: int, tolerance: float, work: Workspace) -> bool:
+    """Anderson's acceleration of delta += residual. A sweep costs J R where Newton's Jacobian costs J^2 R / 2."""
+    last_residual, last_image, kept = work.history[-1], work.history[-2], 0
+    for sweep in range(60):
+        if not _rescale(products, work):
+            return False
+        sweep_shares(products, width, work)
+        if not _measure(products, work):
+            return False
+        worst = 0.0
+        for j in range(products):
+            worst = max(worst, abs(work.residual[j]))
+            work.delta[j] += work.residual[j]
+        if worst < tolerance:
+            return True
+        # Keep the changes in the residual orthonormal, so that the least-squares problem is a few dot products.
+        kept %= HISTORY
+        change, image_change = work.history[kept], work.history[HISTORY + kept]
+        for j in range(products):
+            change[j], image_change[j] = work.residual[j] - last_residual[j], work.delta[j] - last_image[j]
+            last_residual[j], last_image[j] = work.residual[j], work.delta[j]
+        if sweep == 0:
+            continue
+        for past in range(kept):
+            overlap = _dot(change, work.history[past], products)
+            _subtract(change, overlap, work.history[past], products)
+            _subtract(image_change, overlap, work.history[HISTORY + past], products)
+        norm = math.sqrt(_dot(change, change, products))
+        for j in range(products):
+            change[j], image_change[j] = change[j] / norm, image_change[j] / norm
+        kept += 1
+        for past in range(kept):
+            _subtract(
+                work.delta, _dot(work.residual, work.history[past], products), work.history[HISTORY + past], products
+            )
+    return False
+
+
+@inlined
+def _dot(left: Floats, right: Floats, size: int) -> float:
+    value = 0.0
+    for j in range(size):
+        value += left[j] * right[j]
+    return value
+
+
+@inlined
+def _subtract(vector: Floats, multiple: float, other: Floats, size: int) -> None:
+    for j in range(size):
+        vector[j] -= multiple * other[j]
+
+
+@called
+def _safeguarded(shares: Floats, x2: Floats, width: int, work: Workspace) -> bool:
+    """Steps between BLP's contraction (much damping) and Newton's (none), on utilities that can't overflow.
+
+    The contraction never raises the largest error in log shares, so a step that does is taken back and damped more.
+    """
+    products, damping, best = len(shares), 0.25, math.inf
+    _start(shares, x2, work)
+    for _ in range(1000):
+        error = _log_share_error(shares, x2, width, work)
+        if error < 1e-12:
+            return True
+        if error < 1.25 * best:  # the slack lets a long step cross a plateau
+            damping, best = max(damping / 3.0, 1e-14), error
+            for j in range(products):
+                work.accepted[j] = work.delta[j]
+        elif best == math.inf:
+            return False
+        else:
+            damping *= 10.0
+            for j in range(products):
+                work.delta[j] = work.accepted[j]
+            _log_share_error(shares, x2, width, work)
+        sweep_jacobian(products, width, work)
+        for j in range(products):
+            work.factor[j, j] += damping * work.fitted[j]
+            work.step[j] = (1.0 + damping) * work.fitted[j] * work.residual[j]
+        solvable = factorise(work.factor, products)
+        if solvable:
+            solve(work.factor, products, work.step)
+        for j in range(products):
+            work.delta[j] += work.step[j] if solvable else work.residual[j]
+    return False
+
+
+@inlined
+def _log_share_error(shares: Floats, x2: Floats, width: int, work: Workspace) -> float:
+    """Set residual = log(S / s) at the current delta, and return its largest size: infinite if it doesn't exist."""
+    tabulate_shifted(x2, width, work)
+    sweep_shares(len(shares), width, work)
+    error = 0.0
+    for j in range(len(shares)):
+        work.residual[j] = math.log(shares[j] / work.fitted[j])
+        if not (abs(work.residual[j]) < math.inf and abs(work.delta[j]) < 1e6):
+            return math.inf
+        error = max(error, abs(work.residual[j]))
+    return error

@@ -1,0 +1,48 @@
+"""How the kernel's functions are compiled."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+from snfp_core.kernel.cache import cache_folder
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Python allocates every buffer, so reference counting (_nrt) is off: its atomic updates cost more than a small market.
+# The NumPy error model drops the zero test before each division. `contract` fuses multiply-adds and keeps NaN intact.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+_INNER: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_DECLARED: list[tuple[Any, tuple[Any, ...]]] = []
+
+
+def inlined(function: Function) -> Function:
+    """A step of the hot path. A real call would copy every array of the workspace onto the stack."""
+    return cast(Function, numba.njit(forceinline=True, **_INNER)(function))
+
+
+def called(function: Function) -> Function:
+    """A step that is long or rare enough to be worth one copy of its code."""
+    return cast(Function, numba.njit(**_INNER)(function))
+
+
+def loop(*examples: Any) -> Callable[[Function], Function]:
+    """A loop that Python calls, cached on disk. `examples` are arguments of the one set of types that it takes."""
+
+    def declare(function: Function) -> Function:
+        folder, users_folder = cache_folder(), numba.config.CACHE_DIR  # type: ignore[attr-defined]
+        numba.config.CACHE_DIR = str(folder or "")  # type: ignore[attr-defined]
+        try:
+            dispatcher = numba.njit(cache=folder is not None, **_OPTIONS)(function)
+        finally:
+            numba.config.CACHE_DIR = users_folder  # type: ignore[attr-defined]
+        _DECLARED.append((dispatcher, examples))
+        return cast(Function, dispatcher)
+
+    return declare
+
+
+def compile_declared() -> None:
+    for dispatcher, examples in _DECLARED:
+        if not dispatcher.signatures:
+            dispatcher.compile(tuple(numba.typeof(example) for example in examples))

@@ -1,0 +1,93 @@
+"""How shares respond to prices, at given mean utilities."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from snfp_core.kernel.elementary import log
+from snfp_core.kernel.jit import inlined, loop
+from snfp_core.kernel.loops import prepare_market
+from snfp_core.kernel.records import (
+    BLOCK,
+    MATRIX,
+    RULE,
+    TASTES,
+    VECTOR,
+    WORKSPACE,
+    Block,
+    Floats,
+    Rule,
+    Tastes,
+    Workspace,
+)
+from snfp_core.kernel.simd import LANES, load, store, total
+from snfp_core.kernel.sweeps import clear_lane_sums, combination, cross_sums, sweep_shares, tabulate_shifted
+
+
+class PriceSlopes(NamedTuple):
+    """A consumer's d utility_j / d price_j is `mean[j]` plus the sum over k of `x2[j, k] * coefficient_k`."""
+
+    mean: Floats
+    x2: Floats
+
+
+class Responses(NamedTuple):
+    shares: Floats  # by row
+    direct: Floats  # by row: E[P_j alpha_j], the part of d s_j / d p_j that ignores the logit's denominator
+    jacobians: Floats  # each market's d s_j / d p_k, flattened, one after the other
+    surplus: Floats  # by market: E[log-sum / -alpha], with the alpha of the market's first product
+    upward: Floats  # by market: the weight of the consumers for whom that alpha is not negative
+
+
+@loop(BLOCK, RULE, TASTES, VECTOR, VECTOR, PriceSlopes(VECTOR, MATRIX), WORKSPACE, Responses(*[VECTOR] * 5))
+def respond_block(
+    block: Block,
+    rule: Rule,
+    tastes: Tastes,
+    theta2: Floats,
+    delta: Floats,
+    alpha: PriceSlopes,
+    work: Workspace,
+    out: Responses,
+) -> None:
+    """d s_j / d p_k = E[P_j alpha_j] if j = k, less E[P_j P_k alpha_k]."""
+    filled = 0
+    for t in range(len(block.keys)):
+        first, last = block.offsets[t], block.offsets[t + 1]
+        products = last - first
+        width = prepare_market(block, t, rule, tastes, theta2, work)
+        for j in range(products):
+            work.delta[j] = delta[first + j]
+        tabulate_shifted(block.x2[first:last], width, work)
+        sweep_shares(products, width, work)
+        clear_lane_sums(products, work)
+        for r in range(0, width, LANES):
+            inverse = load(work.inverse, r)
+            for j in range(products):
+                at = r * products + LANES * j
+                slope = combination(alpha.x2[first + j], work.coefficients, r) + alpha.mean[first + j]
+                pull = load(work.weights, r) * inverse * load(work.table, at) * slope
+                store(work.lane_sums, LANES * j, load(work.lane_sums, LANES * j) + pull)
+                store(work.second_table, at, pull * inverse)
+        cross_sums(work.table, work.second_table, products, width, False, work.factor)
+        for j in range(products):
+            out.shares[first + j], out.direct[first + j] = work.fitted[j], total(load(work.lane_sums, LANES * j))
+            for k in range(products):
+                out.jacobians[filled + k] = (out.direct[first + j] if j == k else 0.0) - work.factor[j, k]
+            filled += products
+        out.surplus[t], out.upward[t] = _surplus(alpha.mean[first], alpha.x2[first], width, work)
+
+
+@inlined
+def _surplus(mean_slope: float, x2_slopes: Floats, width: int, work: Workspace) -> tuple[float, float]:
+    log_sums, slopes = work.shift, work.outside  # both have done their work for this market
+    for r in range(0, width, LANES):
+        store(log_sums, r, load(work.shift, r) - log(load(work.inverse, r)))
+        store(slopes, r, combination(x2_slopes, work.coefficients, r) + mean_slope)
+    surplus = upward = 0.0
+    for r in range(width):
+        if slopes[r] < 0.0:
+            surplus -= work.weights[r] * log_sums[r] / slopes[r]
+        else:
+            upward += work.weights[r]
+    return (surplus if upward == 0.0 else np.nan), upward

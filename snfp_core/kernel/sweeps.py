@@ -1,0 +1,190 @@
+"""Sweeps over one market's consumers: exp(mu), the shares, and their derivatives in delta."""
+
+from collections.abc import Callable
+from typing import Any
+
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from snfp_core.kernel.elementary import exp
+from snfp_core.kernel.jit import called, inlined
+from snfp_core.kernel.records import Floats, Workspace
+from snfp_core.kernel.simd import DOUBLES, LANES, Lanes, load, maximum, splat, store, total
+
+SMALL = 6  # up to this many products, the sums of a whole Jacobian fit in registers
+
+
+@inlined
+def combination(loadings: Floats, coefficients: Floats, r: int) -> Lanes:
+    """The sum over k of loadings[k] * coefficients[k], for eight consumers."""
+    value = splat(0.0)
+    for k in range(len(loadings)):
+        value += loadings[k] * load(coefficients[k], r)
+    return value
+
+
+@inlined
+def tabulate(x2: Floats, width: int, work: Workspace) -> None:
+    """table = exp(mu), once for the whole inversion: a new delta only rescales it."""
+    products = len(x2)
+    for r in range(0, width, LANES):
+        store(work.outside, r, splat(1.0))
+        for j in range(products):
+            store(work.table, r * products + LANES * j, exp(combination(x2[j], work.coefficients, r)))
+
+
+@called
+def tabulate_shifted(x2: Floats, width: int, work: Workspace) -> None:
+    """table = exp(delta + mu - each consumer's best utility), which can't overflow but holds for one delta only."""
+    products = len(x2)
+    for r in range(0, width, LANES):
+        best = splat(0.0)
+        for j in range(products):
+            utility = combination(x2[j], work.coefficients, r) + work.delta[j]
+            store(work.table, r * products + LANES * j, utility)
+            best = maximum(best, utility)
+        for at in range(r * products, (r + LANES) * products, LANES):
+            store(work.table, at, exp(load(work.table, at) - best))
+        store(work.shift, r, best)
+        store(work.outside, r, exp(0.0 - best))
+    for j in range(products):
+        work.scale[j] = 1.0
+
+
+@inlined
+def weighted_row_sum(weights: Floats, table: Floats, products: int, r: int) -> Lanes:
+    """The sum over j of weights[j] * table[j] for eight consumers, in two chains so that neither waits."""
+    base = r * products
+    even = splat(0.0)
+    odd = weights[products - 1] * load(table, base + LANES * (products - 1)) if products % 2 else splat(0.0)
+    for j in range(0, products - 1, 2):
+        even += weights[j] * load(table, base + LANES * j)
+        odd += weights[j + 1] * load(table, base + LANES * (j + 1))
+    return even + odd
+
+
+@inlined
+def clear_lane_sums(products: int, work: Workspace) -> None:
+    for j in range(products):
+        store(work.lane_sums, LANES * j, splat(0.0))
+
+
+@called
+def sweep_shares(products: int, width: int, work: Workspace) -> None:
+    """Fill `fitted` and `inverse`."""
+    clear_lane_sums(products, work)
+    for r in range(0, width, LANES):
+        inverse = 1.0 / (load(work.outside, r) + weighted_row_sum(work.scale, work.table, products, r))
+        store(work.inverse, r, inverse)
+        weight = load(work.weights, r) * inverse
+        for at in range(0, LANES * products, LANES):
+            store(work.lane_sums, at, load(work.lane_sums, at) + weight * load(work.table, r * products + at))
+    for j in range(products):
+        work.fitted[j] = work.scale[j] * total(load(work.lane_sums, LANES * j))
+
+
+@called
+def cross_sums(left: Floats, right: Floats, products: int, width: int, lower_only: bool, out: Floats) -> None:
+    """out[j, k] = the sum over consumers of left[j] * right[k], two j by four k at a time to spare loads."""
+    for j in range(0, products, 2):
+        next_j = min(j + 1, products - 1)
+        for k in range(0, next_j + 1 if lower_only else products, 4):
+            k1, k2, k3 = min(k + 1, products - 1), min(k + 2, products - 1), min(k + 3, products - 1)
+            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0.0)
+            for base in range(0, width * products, LANES * products):
+                a, b = load(left, base + LANES * j), load(left, base + LANES * next_j)
+                c0, c1 = load(right, base + LANES * k), load(right, base + LANES * k1)
+                c2, c3 = load(right, base + LANES * k2), load(right, base + LANES * k3)
+                a0, a1, a2, a3 = a0 + a * c0, a1 + a * c1, a2 + a * c2, a3 + a * c3
+                b0, b1, b2, b3 = b0 + b * c0, b1 + b * c1, b2 + b * c2, b3 + b * c3
+            out[j, k], out[j, k1], out[j, k2], out[j, k3] = total(a0), total(a1), total(a2), total(a3)
+            row = out[next_j]
+            row[k], row[k1], row[k2], row[k3] = total(b0), total(b1), total(b2), total(b3)
+
+
+@called
+def sweep_jacobian(products: int, width: int, work: Workspace) -> None:
+    """After `sweep_shares`: the lower triangle of d shares / d delta = diag(shares) - E[P P'], in `factor`."""
+    for r in range(0, width, LANES):
+        inverse = load(work.inverse, r)
+        for j in range(products):
+            at = r * products + LANES * j
+            probability = work.scale[j] * load(work.table, at) * inverse
+            store(work.second_table, at, probability * inverse * load(work.weights, r))
+    cross_sums(work.second_table, work.table, products, width, True, work.factor)
+    for j in range(products):
+        for k in range(j + 1):
+            work.factor[j, k] *= -work.scale[k]
+        work.factor[j, j] += work.fitted[j]
+
+
+def _fused_sweep(products: int) -> Callable[[int, Workspace], None]:
+    """`sweep_shares` and `sweep_jacobian` in one pass, for a number of products that is known when compiling."""
+    slots = products * (products + 1)
+
+    @intrinsic
+    def registers(typing: Any) -> Any:
+        """Zeros on the stack. Once the loops over products are unrolled, LLVM keeps them in registers."""
+        kind = types.Array(types.float64, 1, "C")
+
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            memory = cgutils.alloca_once(builder, DOUBLES, size=slots)
+            for slot in range(slots):
+                builder.store(DOUBLES(None), cgutils.gep_inbounds(builder, memory, slot))
+            array = context.make_array(kind)(context, builder)
+            array.data = builder.bitcast(memory, DOUBLES.element.as_pointer())
+            return array._getvalue()
+
+        return kind(), emit
+
+    @inlined
+    def sweep(width: int, work: Workspace) -> None:
+        sums = registers()  # type: ignore[call-arg]
+        for r in range(0, width, LANES):
+            denominator = splat(1.0)
+            for j in range(products):
+                denominator += work.scale[j] * load(work.table, r * products + LANES * j)
+            inverse = 1.0 / denominator
+            store(work.inverse, r, inverse)
+            weight = load(work.weights, r) * inverse
+            for j in range(products):
+                share = weight * load(work.table, r * products + LANES * j)
+                at = LANES * (products * products + j)
+                store(sums, at, load(sums, at) + share)
+                for k in range(products):
+                    if k <= j:  # a fixed trip count unrolls where a triangular loop does not
+                        at = LANES * (products * j + k)
+                        store(sums, at, load(sums, at) + share * inverse * load(work.table, r * products + LANES * k))
+        for j in range(products):
+            store(work.lane_sums, LANES * j, load(sums, LANES * (products * products + j)))
+        for at in range(0, LANES * products * products, LANES):
+            store(work.second_table, at, load(sums, at))
+
+    return sweep
+
+
+_sweep1, _sweep2, _sweep3, _sweep4, _sweep5, _sweep6 = (_fused_sweep(size) for size in range(1, SMALL + 1))
+
+
+@inlined
+def sweep_small(products: int, width: int, work: Workspace) -> None:
+    """Shares and their Jacobian from an unshifted table, for up to `SMALL` products."""
+    if products == 1:
+        _sweep1(width, work)
+    elif products == 2:
+        _sweep2(width, work)
+    elif products == 3:
+        _sweep3(width, work)
+    elif products == 4:
+        _sweep4(width, work)
+    elif products == 5:
+        _sweep5(width, work)
+    else:
+        _sweep6(width, work)
+    for j in range(products):
+        work.fitted[j] = work.scale[j] * total(load(work.lane_sums, LANES * j))
+        for k in range(j + 1):
+            pair = total(load(work.second_table, LANES * (products * j + k)))
+            work.factor[j, k] = -work.scale[j] * work.scale[k] * pair
+        work.factor[j, j] += work.fitted[j]

@@ -1,0 +1,93 @@
+"""Named bundles of arrays, in memory or on disk."""
+
+import json
+import mmap
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from snfp_core.errors import InputError
+from snfp_core.files import replacing
+
+Arrays = dict[str, np.ndarray]
+
+_FORMAT = 1
+
+
+class Store(Protocol):
+    def save(self, name: str, index: int, arrays: Arrays) -> None: ...
+
+    def load(self, name: str, index: int = 0) -> Arrays: ...
+
+    def remove(self, name: str) -> None: ...
+
+    def scratch(self) -> AbstractContextManager["Store"]:
+        """An empty store of the same kind that lasts for one `with` block."""
+
+
+@dataclass(frozen=True)
+class MemoryStore:
+    bundles: dict[str, dict[int, Arrays]] = field(default_factory=dict, repr=False)
+
+    def save(self, name: str, index: int, arrays: Arrays) -> None:
+        self.bundles.setdefault(name, {})[index] = {key: np.require(a, requirements="CW") for key, a in arrays.items()}
+
+    def load(self, name: str, index: int = 0) -> Arrays:
+        return dict(self.bundles[name][index])
+
+    def remove(self, name: str) -> None:
+        self.bundles.pop(name, None)
+
+    @contextmanager
+    def scratch(self) -> Iterator[Store]:
+        yield MemoryStore()
+
+
+@dataclass(frozen=True)
+class DiskStore:
+    """One file a bundle: a line of JSON, then the raw arrays. Loading maps the file, so nothing is parsed or copied."""
+
+    folder: Path
+
+    def save(self, name: str, index: int, arrays: Arrays) -> None:
+        layout = {key: (array.dtype.str, array.shape) for key, array in arrays.items()}
+        with replacing(self._path(name, index)) as partial, partial.open("wb") as file:
+            file.write(json.dumps({"format": _FORMAT, "arrays": layout}).encode() + b"\n")
+            for array in arrays.values():
+                file.write(bytes(-file.tell() % 64))
+                file.write(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+
+    def load(self, name: str, index: int = 0) -> Arrays:
+        path = self._path(name, index)
+        try:
+            with path.open("rb") as file:
+                header, position = json.loads(file.readline()), file.tell()
+                memory = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)  # numba wants writable arrays
+            if header["format"] != _FORMAT:
+                raise InputError(f"{path}: format {header['format']} comes from a newer snfp. Upgrade snfp to read it.")
+            arrays = {}
+            for key, (dtype, shape) in header["arrays"].items():
+                position += -position % 64
+                arrays[key] = np.ndarray(shape, dtype, memory, position)
+                position += arrays[key].nbytes
+        except (ValueError, TypeError, FileNotFoundError) as error:
+            raise InputError(f"{path} is damaged or missing. Delete {self.folder}, and run again.") from error
+        return arrays
+
+    def remove(self, name: str) -> None:
+        shutil.rmtree(self.folder / name, ignore_errors=True)
+
+    @contextmanager
+    def scratch(self) -> Iterator[Store]:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix="scratch-", dir=self.folder, ignore_cleanup_errors=True) as folder:
+            yield DiskStore(Path(folder))
+
+    def _path(self, name: str, index: int) -> Path:
+        return self.folder / name / f"{index:05d}.arrays"
