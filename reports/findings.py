@@ -143,10 +143,11 @@ def _subsamples(run: Run) -> Iterator[Finding]:
         low, high = ends(study)
         unit = study.get("unit") or "market"
         failed = f" This leaves out {plural(study['failed'], 'subsample')} that failed." if study.get("failed") else ""
+        method = "" if study.get("refined") else " Each is a single pass, which can stay near the pilot's estimate."
         yield Finding(
             f"With {100 * study['fraction']:g}% of the data, the elasticity could have come out "
             f"between {figure(low)} and {figure(high)}.",
-            f"That is the middle 90% of the estimates from subsamples drawn by {unit}.{failed}",
+            f"That is the middle 90% of the estimates from subsamples drawn by {unit}.{method}{failed}",
         )
 
 

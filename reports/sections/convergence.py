@@ -67,7 +67,7 @@ def _diagnostics(run: Run) -> Table:
         ("Overidentification test, degrees of freedom", count(test.get("df"))),
         ("Overidentification test, p-value", number(test.get("p_value"))),
         ("Serial correlation of the residuals", number(stored.get("serial_correlation"))),
-        ("Single pass to refined estimate (standard errors)", number(stored.get("single_pass_distance"), 2)),
+        ("Single pass to full-sample GMM (standard errors)", number(stored.get("single_pass_distance"), 2)),
         ("Integration error (standard errors)", number(stored.get("integration_error"), 3)),
         (f"Integration nodes ({rule})" if rule else "Integration nodes", count(run.get("method", "nodes"))),
         ("Updates held back by a bound (%)", number(hundredfold(stored.get("projection_share")), 2)),

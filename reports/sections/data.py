@@ -62,4 +62,6 @@ def _ledger(run: Run) -> Table | None:
     note = "Every input row is counted once."
     if read not in (None, total):
         note = f"These counts don't add up: the input had {plural(read, 'row')}."
-    return Table("ledger", "Ledger of input rows", heads, body, [note], rules=[len(ledger)])
+    return Table(
+        "ledger", "Ledger of input rows", heads, body, [note, *(run.get("data", "notes") or [])], rules=[len(ledger)]
+    )

@@ -59,6 +59,7 @@ def _headline(run: Run) -> Table:
     notes = [
         "Standard errors are in parentheses. SD is the spread across observations.",
         "The category elasticity is the response of a market's total sales to a rise in all its prices.",
+        "Outside diversion is the part of a product's lost sales that no rival gains; it exists where demand slopes down.",
     ]
     return Table("elasticities", "Mean elasticities", ["Measure", "Mean", "SD", "Share-weighted mean"], rows, notes)
 

@@ -11,7 +11,9 @@ from reports.run import Run
 
 def provenance(run: Run) -> Section:
     versions: list[Row] = [[name, str(version)] for name, version in (run.get("versions") or {}).items()]
-    seconds: list[Row] = [[stage, number(taken, 2)] for stage, taken in (run.get("seconds") or {}).items()]
+    # The report's own time is stored only after it is built; leaving it out makes a rebuilt report the same.
+    stages = {stage: taken for stage, taken in (run.get("seconds") or {}).items() if stage != "report"}
+    seconds: list[Row] = [[stage, number(taken, 2)] for stage, taken in stages.items()]
     settings = list(_flatten(run.get("settings") or {}, ""))
     blocks = [
         Table("settings", "Settings", ["Key", "Value"], settings, ["Keys that are unset or empty are left out."]),

@@ -86,6 +86,7 @@ def _table(studies: list[Study], name: str, title: str) -> Table:
         for study in studies
     ]
     notes.append("Bias, RMSE and the last column are measured from the full-sample estimate.")
+    notes.append("The elasticity is the full sample's mean, at each replication's parameters.")
     heads = ["Parameter", "Sample", *_STATISTICS.values(), "Within 10% (%)"]
     return Table(name, title, heads, rows, notes, rules=range(len(studies), len(rows), len(studies)), folded=24)
 
