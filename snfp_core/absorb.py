@@ -24,7 +24,7 @@ def fit_effects(blocks: Blocks, level_count: int, columns: Callable[[int], Float
     """
     counts, residual, squares = np.zeros((level_count, 1)), None, 0.0
     for index in blocks.indices:
-        levels, values = _levels(blocks, index), np.require(columns(index), float, "CW")
+        levels, values = _levels(blocks, index), np.require(columns(index), float, ["C", "W"])
         residual = np.zeros((level_count, values.shape[1])) if residual is None else residual
         add_by_level(levels, values, residual)
         add_by_level(levels, np.ones((len(levels), 1)), counts)

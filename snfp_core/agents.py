@@ -59,8 +59,8 @@ class Agents:
         agents = agents.iloc[rows]
         weights = _numbers(agents, ["weights"]) if "weights" in agents else np.repeat(1 / sizes, sizes)[:, None]
         values = np.hstack([weights, _numbers(agents, list(self.nodes)), self.demographics.matrix(agents)])
-        refuse(market_sums(ranges, ~np.isfinite(values).all(axis=1) * 1.0) > 0, "has a missing value. Fill it in.")
-        refuse(market_sums(ranges, (values[:, 0] < 0) * 1.0) > 0, "has a negative weight. Use positive weights only.")
+        refuse(market_sums(ranges, ~np.isfinite(values).all(axis=1)) > 0, "has a missing value. Fill it in.")
+        refuse(market_sums(ranges, (values[:, 0] < 0)) > 0, "has a negative weight. Use positive weights only.")
         refuse(
             abs(market_sums(ranges, values[:, 0]) - 1) > 1e-3, "has weights that don't sum to 1. Divide by their sum."
         )
@@ -78,7 +78,7 @@ def demographic_names(formula: Formula, table: AgentTable, sample: pd.DataFrame)
 def _find(agent_keys: Keys, wanted: Keys) -> tuple[Indices, Indices]:
     """The rows of each wanted key's agents, and the offsets between keys."""
     order = np.argsort(agent_keys, kind="stable")
-    first, last = (np.searchsorted(agent_keys[order], wanted, side) for side in ("left", "right"))  # type: ignore[call-overload]
+    first, last = (np.searchsorted(agent_keys[order], wanted, side) for side in ("left", "right"))
     bounds = np.column_stack([first, last]).ravel()
     return order[rows_of(bounds, np.arange(0, len(bounds), 2))], offsets_of(last - first)
 

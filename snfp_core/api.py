@@ -132,7 +132,7 @@ class Result:
         return self._matrix(market, "diversion")
 
     def scenario(self, *, price_change: dict[Any, float] | None = None, merge: Iterable[Any] = ()) -> pd.DataFrame:
-        """By row: prices, shares and the change in surplus after prices change by given fractions, or firms merge."""
+        """By row: prices, shares and the change in surplus after a change of prices (as fractions) or a merger."""
         substitution = self._substitution
         changes = {as_text(name): change for name, change in (price_change or {}).items()}
         scenario = Scenario(changes, tuple(map(as_text, [merge] if isinstance(merge, str) else merge)))

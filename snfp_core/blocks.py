@@ -72,8 +72,8 @@ def take(arrays: Arrays, markets: Indices) -> Arrays:
     return taken
 
 
-def market_sums(offsets: Indices, values: Floats) -> Floats:
-    return np.add.reduceat(values, offsets[:-1]) if len(values) else values
+def market_sums(offsets: Indices, values: np.ndarray) -> Floats:
+    return np.add.reduceat(values, offsets[:-1], dtype=float) if len(values) else np.zeros(0)
 
 
 def by_size(offsets: Indices, cells: int = 1_000_000) -> Iterator[tuple[Indices, Indices]]:

@@ -109,7 +109,7 @@ class _Source:
             _refuse(frame[formula.variables].isna().to_numpy(), formula.variables, frame, formula.place, "is missing")
         used = frame[layout.instruments.variables].notna().all(axis=1).to_numpy()
         offsets = market_offsets(frame)
-        wanted = market_sums(offsets, used * 1.0) > 0
+        wanted = market_sums(offsets, used) > 0
         kept = np.repeat(wanted, np.diff(offsets))
         if not kept.all():
             frame, used, offsets = frame[kept], used[kept], offsets_of(np.diff(offsets)[wanted])
@@ -237,7 +237,7 @@ def _store_prediction(source: _Source, problem: Problem, coefficients: Floats, i
         + arrays["z"] @ coefficients
     )
     # A product without instruments is still a rival. Its own price would be endogenous, so it gets its market's mean.
-    mean = market_sums(offsets, fitted * used) / market_sums(offsets, used * 1.0)
+    mean = market_sums(offsets, fitted * used) / market_sums(offsets, used)
     predicted = np.full(len(kept), np.nan)
     predicted[kept] = np.where(used, fitted, np.repeat(mean, np.diff(offsets)))
     source.builder.store.save("predicted", index, {"price": predicted})

@@ -71,7 +71,8 @@ def at_bounds(parameters: Parameters, theta: Floats, free: Flags) -> list[Notice
     ) + _when(
         (stopped & ~zero).any(),
         "parameter_at_bound",
-        f"{_names(parameters, stopped & ~zero)} stopped at a bound that you set. It has no standard error, and the other "
+        f"{_names(parameters, stopped & ~zero)} stopped at a bound that you set. It has no standard "
+        "error, and the other "
         "errors take it as fixed. Widen [estimation] bounds.",
     )
 
@@ -91,7 +92,8 @@ def single_pass(
     notices += _when(
         share > 0.05,
         "projection_binds",
-        f"The projection cut short {share:.0%} of the online steps, so the bounds shape the single pass and it can't be "
+        f"The projection cut short {share:.0%} of the online steps, so the bounds shape the single "
+        "pass and it can't be "
         f"trusted. {remedy} A smaller gamma_0 or a larger pilot_markets steadies the pass.",
     )
     return notices + _when(
@@ -108,7 +110,8 @@ def inference(facts: dict[str, Any], cluster: str, clusters: int, shared_draws: 
     notices = _when(
         weak,
         "weak_instruments",
-        f"The first-stage F is under 10 for {', '.join(f'{name} (F = {f:.1f})' for name, f in weak.items())}. Estimates "
+        "The first-stage F is under 10 for "
+        f"{', '.join(f'{name} (F = {f:.1f})' for name, f in weak.items())}. Estimates "
         "may be biased and intervals too short. Find instruments that predict these terms better.",
     )
     if test and test["p_value"] < 0.01:
@@ -135,7 +138,10 @@ def inference(facts: dict[str, Any], cluster: str, clusters: int, shared_draws: 
 
 def failed_inversions(count: int, examples: list[str], online: int) -> list[Notice]:
     where = f"{count:,} markets at the estimate" + (f" (such as {', '.join(examples)})" if examples else "")
-    message = f"Shares could not be inverted in {where}, and in {online:,} during the online pass. They are left out of every sum."
+    message = (
+        f"Shares could not be inverted in {where}, and in {online:,} during the online pass. They are "
+        "left out of every sum."
+    )
     return _when(count or online, "inversion_failed", f"{message} {INVERSION_ADVICE}")
 
 
@@ -182,7 +188,8 @@ def substitution(
 
 def negative_costs(count: int, rows: int) -> list[Notice]:
     message = (
-        f"Bertrand pricing implies a negative marginal cost in {count:,} of {rows:,} rows, where demand is too inelastic "
+        f"Bertrand pricing implies a negative marginal cost in {count:,} of {rows:,} rows, where "
+        "demand is too inelastic "
         "to explain the price. Doubt the markups and mergers: check the instruments, or whether firms price this way."
     )
     return _when(count > 0.01 * rows, "negative_costs", message)
@@ -190,7 +197,8 @@ def negative_costs(count: int, rows: int) -> list[Notice]:
 
 def no_equilibrium(scenario: str, count: int, markets: int) -> list[Notice]:
     message = (
-        f"Scenario {scenario}: no equilibrium was found in {count:,} of {markets:,} markets, which its means leave out. "
+        f"Scenario {scenario}: no equilibrium was found in {count:,} of {markets:,} markets, which "
+        "its means leave out. "
         "Consumers who hardly mind price are the usual cause: try a lognormal price coefficient."
     )
     return _when(count, "no_equilibrium", message)

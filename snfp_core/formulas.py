@@ -63,7 +63,8 @@ class Formula:
             )
             if not same.all():
                 raise InputError(
-                    f"{self.place}: {list(columns)[same.argmin()]!r} depends on other rows, and would differ from shard "
+                    f"{self.place}: {list(columns)[same.argmin()]!r} depends on other rows, and would "
+                    "differ from shard "
                     "to shard. Use center() or scale(), or add the column to the data."
                 )
         return columns

@@ -97,7 +97,7 @@ def to_pandas(table: Any, what: str) -> pd.DataFrame:
 
 
 class MemoryFrames:
-    """A notebook's frame, checked, and shuffled and cut as the pipeline would. `_row` is the place each row came from."""
+    """A notebook's frame, checked, then shuffled and cut as in the pipeline. `_row` is where each row came from."""
 
     def __init__(self, table: Any, seed: int) -> None:
         frame = to_pandas(table, "data")

@@ -57,7 +57,8 @@ class Search:
         return model.theta_at(model.step(np.inf, None)) - sums.theta
 
     def _descend(self, sums: Sums, free: Flags) -> Optimum:
-        model, steps = _Model(self, sums, free), []
+        model = _Model(self, sums, free)
+        steps: list[tuple[float, float]] = []
         radius, curvature, curved = 4.0, np.zeros((free.sum(), free.sum())), False
         for _ in range(self.max_passes):
             if sums.failures > MOST_FAILURES * (sums.failures + sums.spread.markets):
@@ -131,7 +132,7 @@ class _Model:
         if curvature is not None:
             try:
                 factor = np.linalg.cholesky(matrix.T @ matrix + curvature / np.outer(norms, norms))
-                matrix, target = factor.T, np.linalg.solve(factor, matrix.T @ target)
+                matrix, target = factor.T, np.linalg.solve(factor, matrix.T @ target).astype(float)
             except np.linalg.LinAlgError:
                 pass  # the correction would make the model concave, so Gauss-Newton stands
         return _bounded_least_squares(matrix, target, lower * norms, upper * norms) / norms

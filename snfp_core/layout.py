@@ -4,10 +4,10 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from snfp_core import instruments
 from snfp_core.errors import InputError
 from snfp_core.formulas import Formula
 from snfp_core.frames import Roles, require_columns
+from snfp_core.instruments import Built, extract
 from snfp_core.settings import Spec
 
 LAGGED_PRICE = re.compile(r"lag\d*_prices?")
@@ -19,7 +19,7 @@ class Layout:
     linear: Formula
     random: Formula
     instruments: Formula
-    built: tuple[instruments.Built, ...]
+    built: tuple[Built, ...]
     effects: dict[str, list[str]]  # each absorbed effect, and the columns that it interacts
     cluster: str | None  # None: each market is its own cluster
 
@@ -54,7 +54,7 @@ def lay_out(spec: Spec, columns: Sequence[str]) -> Layout:
         if numbered
         else model.instruments
     )
-    text, built = instruments.extract(text.strip() or " + ".join(numbered), roles)
+    text, built = extract(text.strip() or " + ".join(numbered), roles)
     effects = {effect: [_bare(part) for part in effect.split(":")] for effect in model.absorb}
     cluster = spec.estimation.cluster or next(
         (name for name in ("clustering_ids", "store") if name in columns), "market"

@@ -69,14 +69,16 @@ class SpreadSum:
     """Adds up the spreads of blocks, in the order given."""
 
     def __init__(self) -> None:
-        self._clusters, self._sums = Tally(), [0, 0.0, 0.0]
+        self._clusters, self._markets = Tally(), 0
+        self._total = self._squares = np.zeros(())
 
     def add(self, part: Spread) -> None:
         self._clusters.add(part.cluster_keys, part.cluster_sums)
-        self._sums = [a + b for a, b in zip(self._sums, (part.markets, part.total, part.squares), strict=True)]  # type: ignore[operator]
+        self._markets += part.markets
+        self._total, self._squares = self._total + part.total, self._squares + part.squares
 
     def result(self) -> Spread:
-        return Spread(*self._sums, *self._clusters.result())  # type: ignore[arg-type, call-arg]
+        return Spread(self._markets, self._total, self._squares, *self._clusters.result())
 
 
 def market_moments(arrays: Arrays, z: Floats, xi: Floats) -> Floats:
@@ -113,7 +115,7 @@ class Passes:
     def with_effects_at(self, theta: Floats, level_count: int, store: Store, run: Runner) -> "Passes":
         """These passes with the absorbed effects fitted to delta at `theta`, so that there xi is the within residual.
 
-        The sum of the moments doesn't depend on the effects. Their covariance does, and so does the online pass's noise.
+        The sum of the moments doesn't depend on the effects. Their covariance does, and the online pass's noise.
         """
         if not level_count:
             return self
@@ -158,7 +160,8 @@ class Passes:
 
 
 def _combine(theta: Floats, parts: Iterable[Sums]) -> Sums:
-    spread, jacobian, failures, keys, influence = SpreadSum(), np.zeros(()), 0, [], MATRIX
+    spread, jacobian, failures, influence = SpreadSum(), np.zeros(()), 0, MATRIX
+    keys: list[int] = []
     for part in parts:
         spread.add(part.spread)
         jacobian, failures, keys = jacobian + part.jacobian, failures + part.failures, keys + part.failed_keys

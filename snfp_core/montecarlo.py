@@ -38,7 +38,8 @@ class Experiment:
             return {name: {"failure": str(error)} for name in self.estimators}
         online = run_online(problem, spec, pilot, run) if set(self.estimators) - {"nfp"} else None
         exact = replace(spec, estimation=replace(spec.estimation, tolerance=1e-3))
-        start, outcomes = online.estimate if online else pilot.theta, {}
+        start = online.estimate if online else pilot.theta
+        outcomes: dict[str, Any] = {}
         for name in self.estimators:
             refinement = Refinement(problem, exact if name == "nfp" else spec, pilot.scheme, store, run)
             try:

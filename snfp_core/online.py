@@ -1,6 +1,7 @@
 """The online pass: feeds blocks to Algorithm 1 (kernel/online.py), one stretch of blocks at a time."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -83,7 +84,8 @@ def run_online(
 
 def _stretches(passes: Passes, epochs: int, seed: int) -> list[list[tuple[int, int]]]:
     """(epoch, block) in the order of the visit, cut into stretches. Later epochs take the blocks in a new order."""
-    blocks, stretches, markets = passes.blocks, [[]], 0  # type: ignore[var-annotated]
+    blocks, markets = passes.blocks, 0
+    stretches: list[list[tuple[int, int]]] = [[]]
     indices = np.array(blocks.indices, np.uint64)
     for epoch in range(epochs):
         for index in (indices[np.argsort(keys.keyed(indices, seed, "blocks", epoch))] if epoch else indices).tolist():
@@ -104,7 +106,7 @@ class _Walk:
     seed: int
 
     def advance(self, progress: Progress, stretch: list[tuple[int, int]]) -> Progress:
-        state = State(*(array.copy() for array in progress.state))  # a task may run twice
+        state = deepcopy(progress.state)  # a task may run twice
         visited, path, rule, tastes = progress.visited, list(progress.path), self.passes.rule, self.passes.tastes
         for epoch, index in stretch:
             arrays = self.passes.blocks.arrays(index)

@@ -90,7 +90,7 @@ def _estimate(problem: Problem, spec: Spec, earlier: Pilot | None) -> Pilot:
 
 
 def _starts(problem: Problem, spec: Spec, parameters: Parameters) -> list[Floats]:
-    """Little, some and much spread in tastes, in units that the data set. A complete start of the user's stands alone."""
+    """Little, some and much spread in tastes, in units that the data set. A user's complete start stands alone."""
     kinds, given = parameters.kinds, spec.estimation.start
     centre = np.zeros(len(kinds))
     for position, entry in enumerate(parameters.entries, parameters.linear):

@@ -1,5 +1,7 @@
 """Bertrand pricing: markups, and the prices that follow a merger."""
 
+from typing import Any
+
 import numpy as np
 
 from snfp_core.blocks import by_size, market_sums, rows_of
@@ -15,7 +17,7 @@ def markups(jacobians: Floats, shares: Floats, firms: np.ndarray) -> Floats:
     NaN in a market where some demand slopes upward, since that condition then marks no maximum.
     """
     system = -_same_firm(firms) * jacobians.transpose(0, 2, 1)
-    valid = (np.diagonal(jacobians, axis1=1, axis2=2) < 0).all(axis=1)
+    valid: Any = (np.diagonal(jacobians, axis1=1, axis2=2) < 0).all(axis=1)
     valid[valid] = np.linalg.slogdet(system[valid])[0] != 0
     found = np.full(shares.shape, np.nan)
     found[valid] = np.linalg.solve(system[valid], shares[valid, :, None])[..., 0]
@@ -28,7 +30,7 @@ def equilibrium_prices(demand: Demand, costs: Floats, firms: np.ndarray) -> Floa
     Morrow and Skerlos's fixed point, started at the observed prices. Markets leave the loop as they settle.
     """
     found, rows = np.full(len(costs), np.nan), np.arange(len(costs))
-    going = market_sums(demand.block.offsets, np.isnan(costs) * 1.0) == 0
+    going = market_sums(demand.block.offsets, np.isnan(costs)) == 0
     start = demand.prices
     for _ in range(_MOST_ITERATIONS):
         if not going.all():
@@ -45,8 +47,8 @@ def equilibrium_prices(demand: Demand, costs: Floats, firms: np.ndarray) -> Floa
         with np.errstate(all="ignore"):
             step = -conditions / responses.direct
         prices = demand.prices + step
-        lost = market_sums(offsets, ~((own < 0) & (prices > 0) & (prices < 1000 * start)) * 1.0) > 0
-        settled = (market_sums(offsets, ~(np.abs(step) < 1e-11 * start) * 1.0) == 0) & ~lost
+        lost = market_sums(offsets, ~((own < 0) & (prices > 0) & (prices < 1000 * start))) > 0
+        settled = (market_sums(offsets, ~(np.abs(step) < 1e-11 * start)) == 0) & ~lost
         done = np.repeat(settled, demand.block.sizes)
         found[rows[done]] = prices[done]
         going = ~(lost | settled)

@@ -47,8 +47,10 @@ class Problem:
                 " " + notice["message"] for notice in self.notices if notice["code"].startswith("collinear")
             )
             raise InputError(
-                f"[model] instruments: too few instruments: {len(instruments)} ({', '.join(instruments) or 'none'}) for "
-                f"{wanted} parameters. Add at least {wanted - len(instruments)}, such as powers of the ones you have, or "
+                f"[model] instruments: too few instruments: {len(instruments)} "
+                f"({', '.join(instruments) or 'none'}) for "
+                f"{wanted} parameters. Add at least {wanted - len(instruments)}, such as powers of "
+                "the ones you have, or "
                 f"use fewer random coefficients.{dropped}"
             )
         return parameters
@@ -71,7 +73,8 @@ def build_problem(make: Callable[[int], Arrays], count: int, terms: Terms, store
     `make` returns the fields of a `Block`, and optionally `used`, `logit`, `kept`, `cluster` (a key for each market)
     and `levels` (a key for each row and effect). Every step writes under a new name, since a task may run twice.
     """
-    counts, tallies, sums = [], [Tally() for _ in terms.effects], {}
+    counts, tallies = [], [Tally() for _ in terms.effects]
+    sums: dict[str, Any] = {}
     for markets, levels, part in run.map(partial(_store_raw, make, store), range(count), "Design"):
         counts.append(markets)
         sums = {key: sums.get(key, 0) + value for key, value in part.items()}

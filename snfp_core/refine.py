@@ -48,6 +48,7 @@ class Refinement:
         self.whitener = problem.whitener
         self.count = 0
         self._steps: list[dict[str, Any]] = []
+        self.passes: Passes
         self._use(scheme)
 
     def refine(self, start: Floats, rivals: Floats, check: bool = True) -> Fit:

@@ -49,7 +49,7 @@ def play(substitution: Substitution, demand: Demand, scenario: Scenario) -> tupl
         prices = demand.prices * (1 + _price_changes(demand.frame, roles, scenario))
     solved = np.isfinite(prices)
     before, after = demand.respond(), demand.at(np.where(solved, prices, demand.prices)).respond()
-    gain, found = after.surplus - before.surplus, market_sums(offsets, solved * 1.0) > 0
+    gain, found = after.surplus - before.surplus, market_sums(offsets, solved) > 0
     columns = {"price_after": prices, "share_after": after.shares, "surplus_change": np.repeat(gain, sizes)}
     sums = [len(sizes), found.sum(), solved.sum(), (prices / demand.prices - 1)[solved].sum()]
     sums += [before.shares[solved].sum(), after.shares[solved].sum(), gain[found].sum()]

@@ -20,8 +20,8 @@ from snfp_core.store import Arrays, Store
 PRODUCTS = 4
 CHUNK = 32_768  # markets
 
-# Within 1e-7 of the exact shares in both designs, which is far below the standard errors at 100 million markets.
-_EXACT = Scheme("quadrature", 12)
+# Its relative error in shares averages 1e-8, far below the standard errors even at 100 million markets.
+_EXACT = Scheme("quadrature", 16)
 
 
 @dataclass(frozen=True)

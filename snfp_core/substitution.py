@@ -149,7 +149,10 @@ class Substitution:
         priced, negative = int(sums["markup"][0]), int(sums["negative_cost"][1])
         unpriced = None
         if priced < (1 - _MOST_UNDEFINED) * rows:
-            unpriced = f"In markets with {1 - priced / rows:.0%} of the rows some demand slopes upward, so no price maximises profit."
+            unpriced = (
+                f"In markets with {1 - priced / rows:.0%} of the rows some demand slopes upward, so no "
+                "price maximises profit."
+            )
         markups = {f"{name}_mean": None if unpriced else mean(sums[name]) for name in ("markup", "lerner", "cost")}
         if obstacle is None and sums["surplus"][0] < markets:
             obstacle = "In some markets consumers have a positive price coefficient, so their surplus doesn't exist."

@@ -9,7 +9,7 @@ from snfp_core.keys import Keys
 
 def sum_by_code(codes: np.ndarray, values: Floats, count: int) -> Floats:
     sums = np.zeros((count, values.shape[1]))
-    add_by_level(codes.astype(np.int32).reshape(-1, 1), np.require(values, float, "CW"), sums)
+    add_by_level(codes.astype(np.int32).reshape(-1, 1), np.require(values, float, ["C", "W"]), sums)
     return sums
 
 

@@ -36,7 +36,7 @@ class _Study:
     store: DiskStore
 
     def batch(self, task: tuple[float, int]) -> dict[str, Any]:
-        """One batch of replications: their markets, and their parameters with the mean own-price elasticity appended."""
+        """One batch of replications: their markets, and their parameters followed by the mean own-price elasticity."""
         (fraction, number), spec = task, self.substitution.spec
         replications = range(number * BATCH, min((number + 1) * BATCH, self.settings.replications))
         draws = [Draw(spec.seed, fraction, replication, self.units) for replication in replications]
@@ -134,7 +134,8 @@ def groups(
             units = Units.of(substitution.frames, substitution.design.problem, column, "[groups] by", scratch, run)
             if len(units.labels) > _MOST_GROUPS:
                 raise InputError(
-                    f"[groups] by: {column!r} has {len(units.labels):,} values, over the limit of {_MOST_GROUPS:,}. Use a coarser column."
+                    f"[groups] by: {column!r} has {len(units.labels):,} values, over the limit of "
+                    f"{_MOST_GROUPS:,}. Use a coarser column."
                 )
             keys = sorted(units.labels, key=lambda key: _natural(units.labels[key]))
             found = run.map(partial(_estimate_group, substitution, units), keys, f"By {column}")

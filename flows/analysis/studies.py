@@ -31,7 +31,8 @@ def simulate(arguments: argparse.Namespace) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     if (free := shutil.disk_usage(folder).free) < (needed := markets * _BYTES_A_MARKET):
         raise InputError(
-            f"{folder}: {markets:,} markets need {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB are free. Ask for fewer."
+            f"{folder}: {markets:,} markets need {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB are "
+            "free. Ask for fewer."
         )
     _compile()
     write = partial(_write_markets, arguments.design, markets, arguments.seed, folder / "markets")

@@ -27,16 +27,18 @@ def set_coefficients(tastes: Tastes, theta2: Floats, width: int, work: Workspace
     """Each consumer's coefficients at `theta2`, and their summary."""
     for k in range(len(tastes.sign)):
         first, last, sign, out = tastes.starts[k], tastes.starts[k + 1], tastes.sign[k], work.coefficients[k]
-        for position in range(first, last):
-            p = tastes.by_term[position]
-            trait, value = work.traits[tastes.trait[p]], theta2[p]
-            for r in range(0, width, LANES):
-                store(out, r, value * load(trait, r) + (load(out, r) if position > first else splat(0.0)))
-        if sign != 0.0 or tastes.ceiling[k] < np.inf:
-            _bend(out, sign, tastes.ceiling[k], width)
+        trait, value, ceiling = (
+            work.traits[tastes.trait[tastes.by_term[first]]],
+            theta2[tastes.by_term[first]],
+            tastes.ceiling[k],
+        )
+        if last > first + 1 or sign != 0.0 or ceiling < np.inf:
+            _general_coefficients(tastes, k, theta2, width, work)
+            trait, value = out, 1.0
         mean = square = highest = negated_lowest = splat(0.0)
         for r in range(0, width, LANES):
-            coefficient = load(out, r)
+            coefficient = value * load(trait, r)
+            store(out, r, coefficient)
             weighted = load(work.weights, r) * coefficient
             mean, square = mean + weighted, square + weighted * coefficient
             highest, negated_lowest = maximum(highest, coefficient), maximum(negated_lowest, 0.0 - coefficient)
@@ -46,13 +48,15 @@ def set_coefficients(tastes: Tastes, theta2: Floats, width: int, work: Workspace
 
 
 @called
-def _bend(coefficients: Floats, sign: float, ceiling: float, width: int) -> None:
-    """Apply the lognormal transformation and the ceiling."""
+def _general_coefficients(tastes: Tastes, k: int, theta2: Floats, width: int, work: Workspace) -> None:
+    """A coefficient that is more than one parameter times one trait."""
     for r in range(0, width, LANES):
-        value = load(coefficients, r)
-        if sign != 0.0:
-            value = sign * exp(0.0 - maximum(0.0 - value, splat(-300.0)))
-        store(coefficients, r, 0.0 - maximum(splat(-ceiling), 0.0 - value))
+        value = splat(0.0)
+        for p in tastes.by_term[tastes.starts[k] : tastes.starts[k + 1]]:
+            value += theta2[p] * load(work.traits[tastes.trait[p]], r)
+        if tastes.sign[k] != 0.0:
+            value = tastes.sign[k] * exp(0.0 - maximum(0.0 - value, splat(-300.0)))
+        store(work.coefficients[k], r, 0.0 - maximum(splat(-tastes.ceiling[k]), 0.0 - value))
 
 
 @called

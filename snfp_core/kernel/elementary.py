@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
 
 from snfp_core.kernel.jit import inlined
-from snfp_core.kernel.simd import DOUBLES, LANES, WORDS, Lanes, broadcast, lanes, maximum, splat, sqrt
+from snfp_core.kernel.simd import DOUBLES, LANES, WORDS, Lanes, broadcast, intrinsic, lanes, maximum, splat, sqrt
 from snfp_core.keys import GOLDEN, MIX_STEPS
 
 _LN2 = math.log(2)
+LOG2_E = 1 / _LN2
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest whole number in a double's low bits
 
 
@@ -41,10 +41,8 @@ def _polynomial(coefficients: Any) -> Callable[[Lanes], Lanes]:
 
 
 # Interpolating at Chebyshev points reaches 2e-14 with two terms fewer than Taylor's series.
-_exp_near_zero = _polynomial(
-    np.polynomial.Chebyshev.interpolate(np.exp, 9, domain=[-_LN2 / 2, _LN2 / 2])
-    .convert(kind=np.polynomial.Polynomial)
-    .coef
+_exp2_near_zero = _polynomial(
+    np.polynomial.Chebyshev.interpolate(np.exp2, 9, domain=[-0.5, 0.5]).convert(kind=np.polynomial.Polynomial).coef
 )
 _atanh_series = _polynomial([2 / (2 * n + 1) for n in range(10)])
 _sine_series = _polynomial([(-1) ** n / math.factorial(2 * n + 1) for n in range(8)])
@@ -61,11 +59,16 @@ def _times_power_of_two(typing: Any, value: Any, rounded: Any) -> Any:
 
 
 @inlined
+def exp2(x: Lanes) -> Lanes:
+    """2**x for finite x up to 1000. Below -1000 it stays at 2**-1000."""
+    x = maximum(splat(-1000.0), x)
+    rounded = x + _ROUNDER
+    return _times_power_of_two(_exp2_near_zero(x - (rounded - _ROUNDER)), rounded)
+
+
+@inlined
 def exp(x: Lanes) -> Lanes:
-    """exp(x) for finite x up to 700. Below -700 it stays at exp(-700)."""
-    x = maximum(splat(-700.0), x)
-    rounded = x * (1 / _LN2) + _ROUNDER
-    return _times_power_of_two(_exp_near_zero(x - (rounded - _ROUNDER) * _LN2), rounded)
+    return exp2(x * LOG2_E)
 
 
 def _small_words_to_doubles(builder: Any, words: Any) -> Any:

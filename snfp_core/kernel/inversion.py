@@ -16,19 +16,24 @@ from snfp_core.kernel.sweeps import SMALL, sweep_jacobian, sweep_shares, sweep_s
 
 FAILED, SOLVED, SOLVED_AND_FACTORISED = range(3)
 
+_EXACT, _NEAR = 1e-11, 1e-9
 _SAFE_EXPONENT = 170.0  # exp(delta + mu), and its square, stay finite while delta and mu are both below this
 
 
 @inlined
-def invert(shares: Floats, x2: Floats, width: int, tolerance: float, work: Workspace) -> int:
-    """Leave delta in the workspace, good to about `tolerance`, and return a status."""
+def invert(shares: Floats, x2: Floats, width: int, exact: bool, work: Workspace) -> int:
+    """Leave delta in the workspace, and return a status.
+
+    If `exact`, delta is good to about 1e-11, and the last sweep is near enough to it to take derivatives from.
+    Otherwise it is good to about 1e-9, going by how fast the steps shrink, which saves the sweep that would confirm it.
+    """
     products = len(shares)
     if _start(shares, x2, work) < _SAFE_EXPONENT:
         tabulate(x2, width, work)
         if products <= SMALL:
-            if _newton(products, width, tolerance, work):
+            if _newton(products, width, exact, work):
                 return SOLVED_AND_FACTORISED
-        elif _accelerated_contraction(products, width, tolerance, work):
+        elif _accelerated_contraction(products, width, exact, work):
             return SOLVED
     return SOLVED if _safeguarded(shares, x2, width, work) else FAILED
 
@@ -58,9 +63,9 @@ def _start(shares: Floats, x2: Floats, work: Workspace) -> float:
             bound[j] += max(x * summary[LOWEST], x * summary[HIGHEST])
     for j in range(0, products, LANES):
         store(work.target, j, log(load(work.target, j)))
-    highest, saturation = 0.0, math.sqrt(inside)
+    highest = 0.0
     for j in range(products):
-        work.delta[j] = work.target[j] - mean[j] - correction[j] / math.sqrt(1.0 + saturation * variance[j])
+        work.delta[j] = work.target[j] - mean[j] - correction[j] / math.sqrt(1.0 + 2.0 * inside * variance[j])
         highest = max(highest, bound[j])
     return highest if inside < work.mass[0] else math.inf
 
@@ -90,20 +95,26 @@ def _measure(products: int, work: Workspace) -> bool:
 
 
 @inlined
-def _newton(products: int, width: int, tolerance: float, work: Workspace) -> bool:
+def _newton(products: int, width: int, exact: bool, work: Workspace) -> bool:
+    previous = 0.0  # the squared length of the last step
     for _ in range(20):
         if not _rescale(products, work):
             return False
-        sweep_small(products, width, work)
-        if not (_measure(products, work) and factorise(work.factor, products)):
+        reused = not exact and 0.0 < previous < 4e-4  # after a short step, the last Jacobian still serves
+        if reused:
+            sweep_shares(products, width, work)
+        else:
+            sweep_small(products, width, work)
+            store(work.accepted, 0, load(work.fitted, 0))  # the shares that go with this Jacobian
+        if not (_measure(products, work) and (reused or factorise(work.factor, products))):
             return False
         # The Jacobian of log(s_j / s_0) is that of the shares, rescaled and plus rank one. This undoes both.
         common = 0.0
         for j in range(products):
-            common += work.fitted[j] * work.residual[j]
+            common += work.accepted[j] * work.residual[j]
         common /= work.mass[0]
         for j in range(products):
-            work.step[j] = work.fitted[j] * (work.residual[j] - common)
+            work.step[j] = work.accepted[j] * (work.residual[j] - common)
         solve(work.factor, products, work.step)
         length = 0.0
         for j in range(products):
@@ -111,15 +122,19 @@ def _newton(products: int, width: int, tolerance: float, work: Workspace) -> boo
         damping = 1.0 if length < 25.0 else 5.0 / math.sqrt(length)
         for j in range(products):
             work.delta[j] += damping * work.step[j]
-        if length < tolerance:  # the error left by a Newton step is about its square, so no sweep need confirm it
+        if exact and length < _EXACT:  # the error that a Newton step leaves is about its square
             return True
+        # Steps shrink at least geometrically, so the last two tell how long the next would be.
+        if not exact and length < 1e-8 and length * length <= (0.5 * _NEAR) ** 2 * previous:
+            return True
+        previous = length
     return False
 
 
 @called
-def _accelerated_contraction(products: int, width: int, tolerance: float, work: Workspace) -> bool:
+def _accelerated_contraction(products: int, width: int, exact: bool, work: Workspace) -> bool:
     """Anderson's acceleration of delta += residual. A sweep costs J R where Newton's Jacobian costs J^2 R / 2."""
-    last_residual, last_image, kept = work.history[-1], work.history[-2], 0
+    last_residual, last_image, kept, previous = work.history[-1], work.history[-2], 0, 0.0
     for sweep in range(60):
         if not _rescale(products, work):
             return False
@@ -130,7 +145,7 @@ def _accelerated_contraction(products: int, width: int, tolerance: float, work: 
         for j in range(products):
             worst = max(worst, abs(work.residual[j]))
             work.delta[j] += work.residual[j]
-        if worst < tolerance:
+        if worst < _EXACT:
             return True
         # Keep the changes in the residual orthonormal, so that the least-squares problem is a few dot products.
         kept %= HISTORY
@@ -152,6 +167,9 @@ def _accelerated_contraction(products: int, width: int, tolerance: float, work: 
             _subtract(
                 work.delta, _dot(work.residual, work.history[past], products), work.history[HISTORY + past], products
             )
+        if not exact and worst < 1e-7 and worst * worst < _NEAR * previous and abs(work.delta[0]) < _SAFE_EXPONENT:
+            return True
+        previous = worst
     return False
 
 

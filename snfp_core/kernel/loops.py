@@ -24,8 +24,6 @@ from snfp_core.kernel.records import (
 from snfp_core.kernel.simd import LANES, load, store, total
 from snfp_core.kernel.sweeps import clear_lane_sums, sweep_jacobian, weighted_row_sum
 
-_TOLERANCE = 1e-11
-
 
 @inlined
 def prepare_market(block: Block, t: int, rule: Rule, tastes: Tastes, theta2: Floats, work: Workspace) -> int:
@@ -56,7 +54,7 @@ def invert_block(
         first, last = block.offsets[t], block.offsets[t + 1]
         x2, products = block.x2[first:last], last - first
         width = prepare_market(block, t, rule, tastes, theta2, work)
-        status = invert(block.shares[first:last], x2, width, _TOLERANCE, work)
+        status = invert(block.shares[first:last], x2, width, True, work)
         if status == SOLVED and (slopes.size or influence.size):
             sweep_jacobian(products, width, work)
             status = SOLVED if factorise(work.factor, products) else FAILED

@@ -24,7 +24,6 @@ from snfp_core.kernel.records import (
 )
 
 WAITING, STEPS, PROJECTED, FAILURES = range(4)
-_ETA = 1e-9  # the inner loop's tolerance; the paper's is 1e-6
 
 
 class Recursion(NamedTuple):
@@ -70,7 +69,7 @@ def algorithm_1(
         # Inner loop, for market t only: the delta at which its simulated shares equal S_t
         width = seat_consumers(block, t, rule, work)
         set_coefficients(tastes, theta2, width, work)
-        if invert(block.shares[first:last], block.x2[first:last], width, _ETA, work) == FAILED:
+        if invert(block.shares[first:last], block.x2[first:last], width, False, work) == FAILED:
             state.counts[FAILURES] += 1
             continue
 

@@ -4,6 +4,7 @@ Notation: a market has J products and R simulated consumers; K terms have a rand
 instruments. Consumers are padded to a multiple of eight with zero weights, and that padded number is the `width`.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -116,7 +117,7 @@ def workspace(block: Block, rule: Rule, tastes: Tastes) -> Workspace:
         "summary": (terms, 4),
         "mass": (1,),
     }
-    work = Workspace(**{name: _aligned(shape) for name, shape in shapes.items()})
+    work = Workspace(**_aligned(shapes))
     work.weights[:nodes] = rule.weights
     work.traits[: len(rule.nodes), :nodes] = rule.nodes
     work.traits[-1] = 1.0
@@ -124,12 +125,14 @@ def workspace(block: Block, rule: Rule, tastes: Tastes) -> Workspace:
     return work
 
 
-def _aligned(shape: tuple[int, ...]) -> Floats:
-    """Zeros that start on a cache line, since a load across two lines costs double."""
-    size = int(np.prod(shape))
-    spare = np.zeros(size + LANES)
-    skip = -spare.ctypes.data % 64 // 8
-    return spare[skip : skip + size].reshape(shape)
+def _aligned(shapes: dict[str, tuple[int, ...]]) -> dict[str, Floats]:
+    """Zeros that each start on a cache line, since a load across two lines costs double."""
+    memory, arrays = np.zeros(sum(padded(math.prod(shape)) for shape in shapes.values()) + LANES), {}
+    start = -memory.ctypes.data % 64 // 8
+    for name, shape in shapes.items():
+        arrays[name] = memory[start : start + math.prod(shape)].reshape(shape)
+        start += padded(math.prod(shape))
+    return arrays
 
 
 # Examples, from which numba takes the types of the loops' arguments.

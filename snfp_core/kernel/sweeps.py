@@ -5,12 +5,11 @@ from typing import Any
 
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from snfp_core.kernel.elementary import exp
+from snfp_core.kernel.elementary import LOG2_E, exp, exp2
 from snfp_core.kernel.jit import called, inlined
 from snfp_core.kernel.records import Floats, Workspace
-from snfp_core.kernel.simd import DOUBLES, LANES, Lanes, load, maximum, splat, store, total
+from snfp_core.kernel.simd import DOUBLES, LANES, Lanes, intrinsic, load, maximum, splat, store, total
 
 SMALL = 6  # up to this many products, the sums of a whole Jacobian fit in registers
 
@@ -30,8 +29,16 @@ def tabulate(x2: Floats, width: int, work: Workspace) -> None:
     products = len(x2)
     for r in range(0, width, LANES):
         store(work.outside, r, splat(1.0))
-        for j in range(products):
-            store(work.table, r * products + LANES * j, exp(combination(x2[j], work.coefficients, r)))
+        for j in range(0, products, 4):  # four products share each load of a coefficient
+            j1, j2, j3 = min(j + 1, products - 1), min(j + 2, products - 1), min(j + 3, products - 1)
+            mu0 = mu1 = mu2 = mu3 = splat(0.0)
+            for k in range(x2.shape[1]):
+                c = LOG2_E * load(work.coefficients[k], r)
+                mu0, mu1, mu2, mu3 = mu0 + x2[j, k] * c, mu1 + x2[j1, k] * c, mu2 + x2[j2, k] * c, mu3 + x2[j3, k] * c
+            for product, mu in ((j, mu0), (j1, mu1), (j2, mu2), (j3, mu3)):
+                store(work.table, r * products + LANES * product, mu)
+    for at in range(0, width * products, LANES):  # a loop without branches keeps several exponentials in flight
+        store(work.table, at, exp2(load(work.table, at)))
 
 
 @called
@@ -70,16 +77,32 @@ def clear_lane_sums(products: int, work: Workspace) -> None:
         store(work.lane_sums, LANES * j, splat(0.0))
 
 
+@inlined
+def _weigh(denominator: Lanes, r: int, counted: bool, work: Workspace) -> Lanes:
+    """Weight over denominator, or zero for consumers who are repeated to fill the last 32."""
+    inverse = 1.0 / denominator
+    store(work.inverse, r, inverse)
+    return load(work.weights, r) * inverse if counted else splat(0.0)
+
+
 @called
 def sweep_shares(products: int, width: int, work: Workspace) -> None:
-    """Fill `fitted` and `inverse`."""
+    """Fill `fitted` and `inverse`. Taking 32 consumers at a time spares three in four stores of the running sums."""
     clear_lane_sums(products, work)
-    for r in range(0, width, LANES):
-        inverse = 1.0 / (load(work.outside, r) + weighted_row_sum(work.scale, work.table, products, r))
-        store(work.inverse, r, inverse)
-        weight = load(work.weights, r) * inverse
+    table, last = work.table, width - LANES
+    for r0 in range(0, width, 4 * LANES):
+        r1, r2, r3 = min(r0 + LANES, last), min(r0 + 2 * LANES, last), min(r0 + 3 * LANES, last)
+        at0, at1, at2, at3 = r0 * products, r1 * products, r2 * products, r3 * products
+        d0, d1, d2, d3 = load(work.outside, r0), load(work.outside, r1), load(work.outside, r2), load(work.outside, r3)
+        for j in range(products):
+            scale, at = work.scale[j], LANES * j
+            d0, d1 = d0 + scale * load(table, at0 + at), d1 + scale * load(table, at1 + at)
+            d2, d3 = d2 + scale * load(table, at2 + at), d3 + scale * load(table, at3 + at)
+        w0, w1 = _weigh(d0, r0, True, work), _weigh(d1, r1, r1 > r0, work)
+        w2, w3 = _weigh(d2, r2, r2 > r1, work), _weigh(d3, r3, r3 > r2, work)
         for at in range(0, LANES * products, LANES):
-            store(work.lane_sums, at, load(work.lane_sums, at) + weight * load(work.table, r * products + at))
+            sums = load(work.lane_sums, at) + w0 * load(table, at0 + at) + w1 * load(table, at1 + at)
+            store(work.lane_sums, at, sums + w2 * load(table, at2 + at) + w3 * load(table, at3 + at))
     for j in range(products):
         work.fitted[j] = work.scale[j] * total(load(work.lane_sums, LANES * j))
 
@@ -140,7 +163,7 @@ def _fused_sweep(products: int) -> Callable[[int, Workspace], None]:
 
     @inlined
     def sweep(width: int, work: Workspace) -> None:
-        sums = registers()  # type: ignore[call-arg]
+        sums = registers()
         for r in range(0, width, LANES):
             denominator = splat(1.0)
             for j in range(products):
