@@ -137,5 +137,5 @@ def _described(summary: Summary, manifest: stage.Manifest, price_unit: str) -> l
     for reason, (description, _) in REASONS.items():
         if rows := ledger.rows.get(reason):
             lines.append(f"{description}: {rows:,} rows ({rows / ledger.input_rows:.1%}).")
-    warnings = manifest["warnings"] + stage.warnings(ledger)
+    warnings = manifest["warnings"] + stage.warnings(summary)
     return lines + [f"Warning{'' if manifest['whole'] else ', in the sample'}: {w['message']}" for w in warnings]

@@ -5,23 +5,22 @@ import shutil
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict, dataclass
 from functools import partial
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
-from data_prep import store
+from data_prep import readers, store
 from data_prep.inputs import Stamp, delivered_files, input_files, require_unchanged, stamp
 from data_prep.ledger import Ledger
 from data_prep.readers import Facts, Plan, Survey, reader_for
 from data_prep.rows import clean_rows, read_mapping
 from data_prep.settings import Data
-from snfp_core.errors import InputError
+from data_prep.streams import no_rows
 from snfp_core.runner import Runner
 
 PART_ROWS = 500_000
-_ROW_GROUP = 32_768
+_ROW_GROUP = 16_384
 _MARKS = 64
 
 
@@ -105,8 +104,8 @@ def _clean_file(path: Path, job: Facts, data: Data, folder: Path, sample: bool) 
     ledger = Ledger()
     parts: list[Facts] = []
     rules = partial(clean_rows, data=data, mapping=read_mapping(data), ledger=ledger, label=str(path))
-    frames = reader_for(data).read(path, job, data, ledger)
-    for frame in _gathered(islice(frames, 1) if sample else frames, rules):
+    enough = readers.SAMPLE_ROWS if sample else float("inf")
+    for frame in _gathered(_until(reader_for(data).read(path, job, data, ledger), ledger, enough), rules):
         part: Facts = {"rows": frame.height}
         if data.layout != "markets":
             # In store order and with small row groups, so that a range of stores can be read without the rest.
@@ -115,9 +114,15 @@ def _clean_file(path: Path, job: Facts, data: Data, folder: Path, sample: bool) 
         store.write_part(frame, folder / store.part_name(len(parts)), _ROW_GROUP)
         parts.append(part)
     if not ledger.input_rows and data.layout not in ("table", "markets"):
-        raise InputError(f"{path}: line 2: there are no rows below the header, so it is cut short. Copy it again.")
-    counted = asdict(ledger)
-    return {"parts": parts, "ledger": counted, "whole": not sample or next(frames, None) is None}
+        raise no_rows(path)
+    return {"parts": parts, "ledger": asdict(ledger), "whole": ledger.input_rows < enough}
+
+
+def _until(frames: Iterable[pl.DataFrame], ledger: Ledger, rows: float) -> Iterator[pl.DataFrame]:
+    for frame in frames:
+        yield frame
+        if ledger.input_rows >= rows:
+            return
 
 
 def _gathered(frames: Iterable[pl.DataFrame], rules: Callable[..., pl.DataFrame]) -> Iterator[pl.DataFrame]:

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import chain
 
 import polars as pl
@@ -18,19 +19,34 @@ LINE = "_line"
 HEAD_ROWS = 50
 
 
-def read_delimited(
-    member: Member, expected: Collection[str], encoding: str | None, quoted: bool, only: Collection[str] | None
-) -> Iterator[tuple[pl.DataFrame, str]]:
-    """Frames of text and their separator. `only` holds the folded names of the columns to keep."""
-    source = streams.blocks(member, encoding)
+@dataclass(frozen=True)
+class Reading:
+    """What is known of a table before it is opened. The expected names help to find its header."""
+
+    expected: Collection[str] = ()
+    encoding: str | None = None
+    sheet: str | None = None
+    quoted: bool = True
+    only: Collection[str] | None = None  # The folded names of the columns to keep.
+    delivered: bool = False  # A vendor's program wrote it, so an uneven last line means that it was cut.
+    first_sheet: bool = False
+
+
+def read_delimited(member: Member, reading: Reading) -> Iterator[tuple[pl.DataFrame, str]]:
+    """Frames of text, and their separator."""
+    label, quoted, only = member.label, reading.quoted, reading.only
+    source = streams.blocks(member, reading.encoding)
     first = next(source, Block(1, b""))
     lines = first.text[: 2 * streams.MAX_LINE_BYTES].split(b"\n", HEAD_ROWS)[:HEAD_ROWS]
-    separator, header, names = _find_header([line.decode(errors="ignore") for line in lines], expected, quoted)
-    kept = {i: name for i, name in named_columns(member.label, names).items() if only is None or fold(name) in only}
-    body = Block(header + 2, first.text[sum(len(line) + 1 for line in lines[: header + 1]) :])
-    source = chain([body], source)
-    for block in _whole_records(member.label, source, separator) if quoted else source:
-        yield _parse(member.label, block, separator, len(names), kept, quoted), separator
+    separator, header, names = _find_header([line.decode(errors="ignore") for line in lines], reading.expected, quoted)
+    kept = {i: name for i, name in named_columns(label, names).items() if only is None or fold(name) in only}
+    previous = Block(header + 2, first.text[sum(len(line) + 1 for line in lines[: header + 1]) :])
+    source = chain([previous], source)
+    for block in _whole_records(label, source, separator) if quoted else source:
+        if reading.delivered and block.text and not block.text.endswith(b"\n"):
+            _refuse_cut_field(label, previous, block, separator.encode())
+        yield _parse(label, block, separator, len(names), kept, quoted), separator
+        previous = block
 
 
 def header_row(rows: Sequence[Sequence[str]], expected: Collection[str]) -> tuple[int, int]:
@@ -96,11 +112,17 @@ def _whole_records(label: str, source: Iterator[Block], separator: str) -> Itera
         raise InputError(f"{streams.at(label, held, opened)}: a quote opens and never closes. Repair the line.")
 
 
+def _refuse_cut_field(label: str, previous: Block, last: Block, separator: bytes) -> None:
+    """A file that stops inside its last field has every field, but a code there is shorter than all others."""
+    codes = [line.rpartition(separator)[2] for line in previous.text.splitlines()[-200:]]
+    widths = {len(code) if re.fullmatch(rb"[0-9A-F]*", code) else 0 for code in codes}
+    if len(widths) == 1 and len(last.text.rpartition(separator)[2]) < min(widths):
+        raise InputError(f"{label}: line {last.line:,}: the file ends in mid-line, so it is cut short. Copy it again.")
+
+
 def _parse(label: str, block: Block, separator: str, width: int, kept: dict[int, str], quoted: bool) -> pl.DataFrame:
     if not block.text.strip():
         return pl.DataFrame(schema=dict.fromkeys(kept.values(), pl.String) | {LINE: pl.Int64})
-    if not block.text.endswith(b"\n") and block.text.endswith(separator.encode()) and not quoted:
-        raise InputError(f"{streams.at(label, block, len(block.text))}: the file ends in mid-line. Copy it again.")
     text = block.text
     if quoted and f'{separator} "'.encode() in text:
         text = re.sub(rb'("(?:[^"]++|"")*+")|(?<=%b) +(?=")' % re.escape(separator.encode()), rb"\1", text)

@@ -33,7 +33,7 @@ def build_markets(
     return {
         "data": facts | summary.described() | {"notes": notes(manifest, summary.ledger)},
         "ledger": summary.ledger.entries(),
-        "warnings": manifest["warnings"] + warnings(summary.ledger),
+        "warnings": manifest["warnings"] + warnings(summary),
     }
 
 
@@ -84,16 +84,22 @@ def require_markets(summary: Summary, data: Data, markets: Markets, whole: bool)
     if not ledger.input_rows:
         raise InputError(f"{data.path}: there are no rows below the header. Check the file.")
     if not summary.markets:
-        misses = "".join(f" {notice['message']}" for notice in warnings(ledger) if notice["code"] == "filter_unmatched")
+        misses = "".join(
+            f" {notice['message']}" for notice in warnings(summary) if notice["code"] == "filter_unmatched"
+        )
         raise InputError(
             f"[data] path: no market is left of {ledger.input_rows:,} rows. Left out: "
             f"{ledger.largest(list(ledger.rows))}. Check the settings behind these reasons.{misses}"
         )
 
 
-def warnings(ledger: Ledger) -> list[Notice]:
-    found = ledger.losses()
-    for what, count in ledger.tallies.items():
+def warnings(summary: Summary) -> list[Notice]:
+    found = summary.ledger.losses()
+    if similar := summary.similar_names():
+        examples = "; ".join(" and ".join(names[:3]) for names in similar[:3])
+        message = f"These count as different, though spelt almost alike: {examples}. If they are one, spell them alike."
+        found.append(Notice(code="similar_names", message=message))
+    for what, count in summary.ledger.tallies.items():
         if what.startswith(FILTER_TALLY) and not count:
             found.append(
                 Notice(code="filter_unmatched", message=f"{what.removeprefix(FILTER_TALLY)}. Check its spelling.")

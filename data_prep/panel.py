@@ -18,7 +18,7 @@ def aggregate(rows: pl.DataFrame, on_repeat: str, ledger: Ledger) -> pl.DataFram
     """Volume and revenue are summed, and other numbers weighted by volume. Text comes from the best-selling UPC."""
     cell = ordinal(rows, "store", "week", "product")
     key = _refined(cell, rows["upc"])
-    order = np.argsort(key)
+    order = pl.Series(key).arg_sort().to_numpy().astype(np.int64)
     if len(starts_of(key[order])) < len(key):
         order = _without_repeats(rows, key, on_repeat, ledger)
     if len(order) == 0:
@@ -56,14 +56,14 @@ def run_totals(values: pl.Series, starts: Integers) -> Floats:
 
 
 def _refined(key: Integers, column: pl.Series) -> Integers:
-    levels = column.unique().sort()
     if column.dtype == pl.String:
-        codes = column.cast(pl.Enum(levels)).to_physical().to_numpy()
+        codes = column.cast(pl.Enum(column.unique().sort())).to_physical().to_numpy()
     else:
-        codes = np.searchsorted(levels.to_numpy(), column.to_numpy())
-    if int(key.max(initial=0)) * len(levels) >= 2**62:
+        codes = (column - (column.min() or 0)).to_numpy()
+    levels = int(codes.max(initial=0)) + 1
+    if int(key.max(initial=0)) * levels >= 2**62:
         key = np.unique(key, return_inverse=True)[1]
-    return key * len(levels) + codes
+    return key * levels + codes
 
 
 def _averaged(rows: pl.DataFrame) -> list[str]:
@@ -103,7 +103,10 @@ def _leaders(volume: Floats, starts: Integers) -> Integers:
 
 def _mean(column: pl.Series, order: Integers, volume: Floats, starts: Integers) -> Floats:
     """The weighted mean of the known values. Where they all agree it is exactly that value, so codes survive."""
-    values = column.to_numpy()[order].astype(np.float64)
+    values = column.to_numpy()[order]
+    if column.dtype == pl.Int8 and not column.has_nulls():  # A vendor's flags, for which the plain mean is exact.
+        return np.add.reduceat(values * volume, starts) / np.add.reduceat(volume, starts)
+    values = values.astype(np.float64)
     base = np.fmin.reduceat(values, starts)
     known = ~np.isnan(values)
     with np.errstate(invalid="ignore"):

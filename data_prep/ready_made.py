@@ -33,6 +33,7 @@ class ReadyMade:
     def build(self, bucket: int) -> Summary:
         summary = Summary()
         frame = _in_order(exchange.gather(self.scratch, self.writers, bucket))
+        summary.note_names(frame, "product_ids", "firm_ids")
         frame = joins.attach_traits(frame, self.traits, summary.ledger)
         frame = frame.rename(joins.spelt_as_needed(frame.columns, self.needs))
         frame = summary.without_overflow(frame, "shares", pl.format("market {}", "market_ids"))

@@ -29,7 +29,7 @@ def read_mapping(data: Data) -> Lookup | None:
     if data.mapping is None:
         return None
     table = SideTable(data.mapping, ("upc", "product", "brand", "firm", "size"), data)
-    names = {"brand": table.chunk.find("product", "brand"), "firm": table.chunk.find("firm")}
+    names = {"product": table.chunk.find("product", "brand"), "firm": table.chunk.find("firm")}
     values = [read_ids(table.chunk, column).alias(f"_{name}") for name, column in names.items() if column]
     if size := table.chunk.find("size"):
         values.append(table.positive(size).alias("_size"))
@@ -84,13 +84,14 @@ def _mapped(frame: pl.DataFrame, mapping: Lookup) -> pl.DataFrame:
         frame = frame.with_columns(pl.col(UNKNOWN) & pl.col("_size").is_null())
     for column in mapping.columns:
         name = column.removeprefix("_")
-        corrects = name != "brand" and name in frame.columns
+        corrects = name != "product" and name in frame.columns
         frame = frame.with_columns((pl.coalesce(column, name) if corrects else pl.col(column)).alias(name)).drop(column)
     return frame
 
 
 def _with_product(frame: pl.DataFrame, data: Data) -> pl.DataFrame:
-    level = data.product or ("brand" if "brand" in frame.columns else "upc")
+    brand = "product" if "product" in frame.columns else "brand"  # A table's or a mapping's, or else the vendor's.
+    level = brand if data.product == "brand" else data.product or (brand if brand in frame.columns else "upc")
     if level not in frame.columns:
         raise InputError(f'[data] product: these data have no {level}. Give one in [data] mapping, or use "upc".')
     frame = frame.with_columns(product=level)
@@ -130,5 +131,5 @@ def _sold(frame: pl.DataFrame, data: Data, ledger: Ledger, label: str) -> pl.Dat
 
 def _carried(frame: pl.DataFrame, data: Data) -> list[str]:
     """The other columns. A vendor's attribute that only a filter asked for stays behind."""
-    unasked = {"brand"} if data.layout == "table" else {"brand", "size", *attribute_names(data)} - {*data.attributes}
+    unasked = set() if data.layout == "table" else {"brand", "size", *attribute_names(data)} - {*data.attributes}
     return [name for name in frame.columns if name not in (*CORE, *unasked)]

@@ -112,6 +112,8 @@ class Data:
             raise InputError(
                 f'[data] category: layout {self.layout!r} needs it. Add one, as in category = "{example}".'
             )
+        if self.layout == "markets" and (self.filter.start or self.filter.end or self.filter.weeks):
+            raise InputError('[data.filter]: layout "markets" has no weeks. Filter on a column with only or exclude.')
         for name in self.attributes:
             made_here = re.fullmatch(r"_.*|year|market(_size)?|share|price|quantity|code|cell|key|lag\d*_price", name)
             require(not made_here, "[data] attributes", name, "the vendor's own name of a column, in capitals")

@@ -34,13 +34,20 @@ class SideTable:
             raise InputError(f"{path}: it must hold one table, with rows below its header. Check the file.")
         self.chunk = chunks[0]._replace(frame=pl.concat((chunk.frame for chunk in chunks), how="vertical_relaxed"))
         self.names = [name for name in self.chunk.frame.columns if name != LINE]
-        self._evidence = {name: Evidence() for name in self.names}
-        for name, evidence in self._evidence.items():
-            evidence.observe(self.chunk, name)
+        self._seen: dict[str, Evidence] = {}
+
+    def _evidence(self, name: str) -> Evidence:
+        if name not in self._seen:
+            self._seen[name] = Evidence()
+            self._seen[name].observe(self.chunk, name)
+        return self._seen[name]
 
     def numbers(self, name: str) -> pl.Series:
-        decimal = self._evidence[name].decimal(self._decimal, marks_of(self._evidence, self.chunk.separator))
-        numbers = to_numbers(self.chunk.frame[name], decimal)
+        evidence = self._evidence(name)
+        others = {other: self._evidence(other) for other in self.names} if "either" in evidence.counts else {}
+        numbers = to_numbers(
+            self.chunk.frame[name], evidence.decimal(self._decimal, marks_of(others, self.chunk.separator))
+        )
         refuse(self.chunk, name, numbers.is_infinite(), "not a finite number. Correct it")
         return numbers
 
@@ -51,7 +58,7 @@ class SideTable:
 
     def column(self, name: str) -> pl.Series:
         """Numbers where most values are, so that a slip of the pen doesn't turn a number into a category."""
-        numeric = self._evidence[name].mostly_numbers or not self._evidence[name].counts
+        numeric = self._evidence(name).mostly_numbers or not self._evidence(name).counts
         return self.numbers(name) if numeric else to_text(self.chunk.frame[name])
 
 

@@ -1,6 +1,7 @@
 """How numbers and ids are spelt. A column's spelling is decided from all its values, never from the first few."""
 
 from dataclasses import dataclass, field
+from decimal import Decimal
 
 import polars as pl
 
@@ -11,6 +12,7 @@ _MISSING = ["", ".", "-", "\u2013", "\u2014", "na", "n/a", "#n/a", "nan", "null"
 _POINT = r"^[+-]?(([0-9]+|[1-9][0-9]{0,2}(,[0-9]{2,3})*,[0-9]{3})(\.[0-9]*)?|\.[0-9]+)(e[+-]?[0-9]{1,3})?%?$"
 _COMMA = r"^[+-]?(([0-9]+|[1-9][0-9]{0,2}(\.[0-9]{3})+)(,[0-9]*)?|,[0-9]+)(e[+-]?[0-9]{1,3})?%?$"
 _CURRENCY = r"(us\$|r\$|\p{Sc}|usd|eur|gbp|chf|cad|aud|kr\.?)"
+_POWER = r"^[0-9]([.,][0-9]+)?[eE]\+[0-9]{2}$"
 _TRUTHS = {"true": "1", "false": "0", "yes": "1", "no": "0"}
 
 
@@ -109,15 +111,18 @@ def to_text(column: pl.Series) -> pl.Series:
 
 def read_ids(chunk: Chunk, name: str) -> pl.Series:
     ids = to_text(chunk.frame[name])
-    if not chunk.frame[name].dtype.is_integer():
-        rounded = ids.str.contains(r"^[0-9][.,][0-9]+[eE]\+[0-9]+$")
-        refuse(chunk, name, rounded, "an id that a spreadsheet has rounded. Export the column again as text")
-    return ids
+    if chunk.frame[name].dtype.is_integer() or not (powers := ids.str.contains(_POWER)).any():
+        return ids
+    spelt = {text: _spelt_out(text) for text in ids.filter(powers).unique()}
+    whole = ids.replace(spelt)
+    refuse(chunk, name, powers & whole.is_null(), "an id that a spreadsheet has rounded. Export it again as text")
+    return whole
 
 
 def match_key(column: pl.Expr) -> pl.Expr:
     """The form in which ids are compared with another table's: 007 is 7, and letter case doesn't count."""
-    return column.cast(pl.String).str.to_lowercase().str.replace(r"^(-?)0*([0-9]+?)(\.0)?$", "$1$2")
+    text = column.cast(pl.String).str.normalize("NFKC").str.to_lowercase()
+    return text.str.replace(r"^(-?)0*([0-9]+?)(\.0)?$", "$1$2")
 
 
 def refuse(chunk: Chunk, name: str, bad: pl.Series, why: str) -> None:
@@ -129,6 +134,12 @@ def refuse(chunk: Chunk, name: str, bad: pl.Series, why: str) -> None:
         raise InputError(f"{chunk.place(row)}: {name} is {shown}, which is {why}.")
 
 
+def _spelt_out(power: str) -> str | None:
+    """R writes 100000 as 1e+05 and loses nothing, but a spreadsheet's 9.99E+11 has lost digits."""
+    number = Decimal(power.replace(",", "."))
+    return f"{number.normalize():f}" if "e" in power[:2] or number.adjusted() < len(number.as_tuple().digits) else None
+
+
 def _plain(column: pl.Series) -> pl.Series | None:
     numbers = column.cast(pl.Float64, strict=False)
     return numbers if numbers.null_count() == column.null_count() and numbers.is_finite().all() else None
@@ -136,7 +147,7 @@ def _plain(column: pl.Series) -> pl.Series | None:
 
 def _bare(column: pl.Series) -> pl.Series:
     """Without currency signs, blanks between thousands and accountants' minus signs. Null where it is missing."""
-    text = column.str.strip_chars().str.to_lowercase().replace(_MISSING, None).replace(_TRUTHS)
+    text = column.str.normalize("NFKC").str.strip_chars().str.to_lowercase().replace(_MISSING, None).replace(_TRUTHS)
     text = text.str.replace("\u2212", "-").str.replace(r"^\((.*)\)$", "-$1").str.replace(r"^'", "")
     text = text.str.replace(rf"^(-?)\s*{_CURRENCY}\s*(.+)$", "$1$3").str.replace(rf"^(.+?)\s*{_CURRENCY}$", "$1")
     text = text.str.replace(r"^([0-9.,]+)-$", "-$1").str.replace(r"\s+%$", "%")

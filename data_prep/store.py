@@ -37,7 +37,7 @@ def part_name(number: int) -> str:
 
 def write_part(frame: pl.DataFrame, path: Path, row_group_size: int | None = None) -> None:
     with replacing(path) as partial, partial.open("wb") as file:
-        frame.write_parquet(file, compression="zstd", compression_level=1, row_group_size=row_group_size)
+        frame.write_parquet(file, compression="snappy", row_group_size=row_group_size)
 
 
 def scan(paths: Path | list[Path]) -> pl.LazyFrame:

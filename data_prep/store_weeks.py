@@ -62,6 +62,7 @@ class StoreWeeks:
         if bucket.beyond is not None:
             within &= pl.col("store") < bucket.beyond
         frame = aggregate(store.scan(bucket.parts).filter(within).collect(), self.on_repeat, summary.ledger)
+        summary.note_names(frame, "product", "firm")
         frame = self._markets(frame, summary)
         summary.observe(frame, "share", "price", "product")
         summary.stores = frame["store"].n_unique()

@@ -13,12 +13,14 @@ from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple
 
+import numpy as np
+
 from snfp_core.errors import InputError
 
 MAX_LINE_BYTES = 2**20
 MAX_EXPANSION = 200
 FREE_EXPANSION_BYTES = 64 * 2**20
-BLOCK_BYTES = 16 * 2**20
+BLOCK_BYTES = 12 * 2**20
 
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 _DAMAGE = (
@@ -98,13 +100,17 @@ def blocks(member: Member, encoding: str | None = None) -> Iterator[Block]:
                 "unfinished or not text. Copy the file again."
             )
         yield Block(member.line, text)
-        member.line += text.count(b"\n")
+        member.line += int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
 
 
 def at(label: str, block: Block, offset: int) -> str:
     """The file and line of a byte."""
     line = block.line + block.text.count(b"\n", 0, offset)
     return f"{label}: line {line:,}"
+
+
+def no_rows(label: object) -> InputError:
+    return InputError(f"{label}: line 2: there are no rows below the header, so the file is cut short. Copy it again.")
 
 
 def refuse_expansion(label: str, archive: zipfile.ZipFile, size: int) -> None:
@@ -185,14 +191,15 @@ def _is_idle(decoder: codecs.IncrementalDecoder) -> bool:
 def _whole_lines(member: Member, chunks: Iterator[bytes]) -> Iterator[bytes]:
     rest, bare_returns = b"", None
     for chunk in chunks:
-        if bare_returns is None:
-            bare_returns = b"\r" in chunk[:-1] and b"\n" not in chunk
-        text = rest + (chunk.replace(b"\r", b"\n") if bare_returns else chunk)
-        _refuse_long_lines(member, text)
-        end = text.rfind(b"\n") + 1
-        rest = text[end:]
-        if end:
-            yield text[:end]
+        if bare_returns is None and (b"\n" in chunk or b"\r" in chunk[:-1]):
+            bare_returns = b"\n" not in chunk
+        chunk = chunk.replace(b"\r", b"\n") if bare_returns else chunk
+        if end := chunk.rfind(b"\n") + 1:
+            text, rest = b"".join([rest, memoryview(chunk)[:end]]), b""
+            _refuse_long_lines(member, text)
+            yield text
+        rest += chunk[end:]
+        _refuse_long_lines(member, rest)
     if rest := rest.rstrip(b"\x1a"):
         yield rest[:-1] + b"\r\n" if rest.endswith(b"\r") else rest
 

@@ -1,6 +1,8 @@
 """What the markets look like, gathered a bucket at a time."""
 
 import math
+import unicodedata
+from collections import defaultdict
 from dataclasses import dataclass, field
 from datetime import date
 from typing import Any
@@ -9,6 +11,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from data_prep.inputs import fold
 from data_prep.ledger import Ledger
 from data_prep.panel import run_totals, starts_of
 
@@ -48,6 +51,7 @@ class Summary:
     stores: int = 0
     weeks: dict[int, date | None] = field(default_factory=dict)
     products: set[str] = field(default_factory=set)
+    names: set[str] = field(default_factory=set)
     moments: dict[str, Moments] = field(default_factory=dict)
     overflows: int = 0
     worst: tuple[float, str] = (0.0, "")
@@ -62,6 +66,17 @@ class Summary:
             self.overflows = frame["_key"].filter(over).n_unique()
             self.worst = float(inside.max()), frame.slice(int(inside.argmax()), 1).select(name).item()
         return self.ledger.drop(frame, over, "overflow")
+
+    def note_names(self, frame: pl.DataFrame, *columns: str) -> None:
+        for column in set(columns) & set(frame.columns):
+            self.names.update(f"{column} {name!r}" for name in frame[column].unique().head(_MAX_PRODUCTS))
+
+    def similar_names(self) -> list[list[str]]:
+        """Groups of names that differ only in letter case, blanks or punctuation."""
+        groups = defaultdict(list)
+        for name in sorted(self.names):
+            groups[fold(unicodedata.normalize("NFKC", name))].append(name)
+        return [names for names in groups.values() if len(names) > 1]
 
     def observe(self, frame: pl.DataFrame, share: str, price: str, product: str) -> None:
         self.ledger.count(frame, "used")
@@ -88,6 +103,8 @@ class Summary:
         self.worst = max(self.worst, other.worst)
         if len(self.products) < _MAX_PRODUCTS:
             self.products |= other.products
+        if len(self.names) < _MAX_PRODUCTS:
+            self.names |= other.names
         for name, moments in other.moments.items():
             self.moments.setdefault(name, Moments()).add(moments)
 

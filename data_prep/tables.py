@@ -5,7 +5,6 @@ import warnings
 import zipfile
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
@@ -14,25 +13,13 @@ import polars as pl
 import pyarrow.parquet as pq
 
 from data_prep import streams
-from data_prep.delimited import HEAD_ROWS, LINE, header_row, named_columns, read_delimited
+from data_prep.delimited import HEAD_ROWS, LINE, Reading, header_row, named_columns, read_delimited
 from data_prep.inputs import fold, is_litter
 from data_prep.streams import Member
 from snfp_core.errors import InputError, suggest
 
 _CHUNK_ROWS = 500_000
 _MAX_WHOLE_BYTES = 2**30
-
-
-@dataclass(frozen=True)
-class Reading:
-    """What is known of a table before it is opened. The expected names help to find its header."""
-
-    expected: Collection[str] = ()
-    encoding: str | None = None
-    sheet: str | None = None
-    quoted: bool = True
-    only: Collection[str] | None = None
-    first_sheet: bool = False
 
 
 class Chunk(NamedTuple):
@@ -85,7 +72,7 @@ def read_member(member: Member, reading: Reading, path: Path | None = None) -> I
     elif suffix == ".dta":
         chunks = _numbered(member.label, _stata(member, plain))
     else:
-        chunks = read_delimited(member, reading.expected, reading.encoding, reading.quoted, reading.only)
+        chunks = read_delimited(member, reading)
     for frame, separator in chunks:
         yield Chunk(member.label, _without_empty_rows(frame), separator)
 

@@ -166,7 +166,7 @@ def _date(text: str, day_first: bool) -> date | None:
 def _worded(text: str) -> date | None:
     # The parser fills in what is missing from a default, so a whole date is one that doesn't depend on it.
     try:
-        one, other = (parser.parse(text, datetime(2000 + n, n, n), ignoretz=True) for n in (1, 3))
+        one, other = (parser.parse(text, default=datetime(2000 + n, n, n), ignoretz=True) for n in (1, 3))
     except (ValueError, ArithmeticError):
         return None
     return one.date() if one == other else None

@@ -19,6 +19,7 @@ from data_prep.settings import Data
 from snfp_core.errors import Notice
 
 Facts = dict[str, Any]
+SAMPLE_ROWS = 100_000
 
 
 class Survey(NamedTuple):
@@ -45,7 +46,7 @@ class Reader(Protocol):
     def plan(self, surveys: list[Survey], data: Data) -> Plan: ...
 
     def read(self, path: Path, job: Facts, data: Data, ledger: Ledger) -> Iterator[pl.DataFrame]:
-        """Rows with store, week, upc, units, size and revenue, and where known date, brand, firm and others."""
+        """Rows with store, week, upc, units, size and revenue, and any of date, product, brand, firm and others."""
 
 
 def reader_for(data: Data) -> Reader:

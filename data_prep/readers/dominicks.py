@@ -55,7 +55,9 @@ def plan(surveys: list[Survey], data: Data) -> Plan:
 
 def read(path: Path, job: Facts, data: Data, ledger: Ledger) -> Iterator[pl.DataFrame]:
     catalogue = store.scan(job["upcs"]).collect()
-    for chunk in read_table(path, Reading(_MOVEMENT, data.encoding, only=[name.lower() for name in _MOVEMENT])):
+    for chunk in read_table(
+        path, Reading(_MOVEMENT, data.encoding, delivered=True, only=[name.lower() for name in _MOVEMENT])
+    ):
         ledger.input_rows += chunk.frame.height
         frame = _movement(chunk, data)
         frame = ledger.drop(frame, pl.any_horizontal(pl.col("store", "week", "upc").is_null()), "missing_key")

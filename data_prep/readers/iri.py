@@ -120,8 +120,10 @@ def _read_stores(path: Path, data: Data) -> pl.DataFrame:
     for member in streams.members(path, lambda name: not is_litter(name.name)):
         text = b"".join(block.text for block in streams.blocks(member, data.encoding))
         body = below_header(member.label, streams.Block(1, text), STORES_HEADER)
-        for number, line in enumerate(body.text.decode().replace("\t", " ").split("\n"), body.line):
-            if match := _STORE_ROW.fullmatch(line.rstrip()):
+        lines = body.text.decode().replace("\t", " ").split("\n")
+        padded = all(len(line) >= len(STORES_HEADER) for line in lines[:-1]) and len(lines) > 1
+        for number, line in enumerate(lines, body.line):
+            if (match := _STORE_ROW.fullmatch(line.rstrip())) and not (padded and len(line) < len(STORES_HEADER)):
                 rows.append(match.groups())
             elif line.strip():
                 raise InputError(
@@ -129,7 +131,7 @@ def _read_stores(path: Path, data: Data) -> pl.DataFrame:
                     f"{STORES_HEADER!r}. The file is cut short or damaged. Copy it again."
                 )
     if not rows:
-        raise InputError(f"{path}: line 2: there are no stores, so the file is cut short. Copy it again.")
+        raise streams.no_rows(path)
     frame = pl.DataFrame(rows, schema=list(_STORE_COLUMNS), orient="row").cast(pl.Schema(_STORE_COLUMNS))
     asked = find_column(attribute_names(data), "EST_ACV")
     acv = [pl.col("EST_ACV").cast(pl.Float64, strict=False).alias(asked)] if asked else []

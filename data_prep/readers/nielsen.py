@@ -63,7 +63,7 @@ def read(path: Path, job: Facts, data: Data, ledger: Ledger) -> Iterator[pl.Data
     for member in streams.members(path, lambda name: str(name) in job or ("" in job and _is_text(name))):
         lookups = job.get("") or job[str(member.name)]
         catalogue, stores = Catalogue(lookups, data), read_stores(lookups["stores"])
-        for chunk in read_member(member, Reading(_MOVEMENT, data.encoding, quoted=False)):
+        for chunk in read_member(member, Reading(_MOVEMENT, data.encoding, quoted=False, delivered=True)):
             ledger.input_rows += chunk.frame.height
             sales = _movement(chunk, data)
             frame = vendor.described(sales, catalogue.of(sales["code"]), "code", ledger)

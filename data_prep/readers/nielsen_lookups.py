@@ -10,7 +10,7 @@ from data_prep.readers import Facts, vendor
 from data_prep.rows import attribute_names
 from data_prep.settings import Data
 from data_prep.spelling import to_text
-from data_prep.streams import Member
+from data_prep.streams import Member, no_rows
 from data_prep.tables import Chunk, Reading, read_member
 
 _KEYS = {"upc": "code", "upc_ver_uc": "version", "store_code_uc": "store"}
@@ -33,12 +33,15 @@ def keep_lookup(member: Member, kind: str, data: Data, folder: Path, number: int
     wanted = (*required, *_OPTIONAL.get(kind, ()))
     parts: list[str] = []
     columns: list[str] = []
-    for chunk in read_member(member, Reading(required, data.encoding, quoted=False)):
+    rows = 0
+    for chunk in read_member(member, Reading(required, data.encoding, quoted=False, delivered=True)):
         chunk.require(*required)
         kept = [_column(chunk, name, own, data) for name in wanted if (own := chunk.find(name))]
         parts.append(f"{number}-{len(parts)}.parquet")
         store.write_part(pl.DataFrame(kept + vendor.attributes(chunk, data)), folder / parts[-1], 32_768)
-        columns = chunk.frame.columns
+        columns, rows = chunk.frame.columns, rows + chunk.frame.height
+    if not rows:
+        raise no_rows(member.label)
     return {"parts": parts, "columns": columns}
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import polars as pl
 
+from data_prep import readers
 from data_prep.delimited import LINE
 from data_prep.inputs import fold
 from data_prep.ledger import Ledger
@@ -21,14 +22,16 @@ from snfp_core.errors import InputError, suggest
 _MARKET_ROLES = ("market_ids", "shares", "prices", "product_ids", "firm_ids", "clustering_ids")
 _NUMBERS = ("units", "price", "revenue", "size", "shares", "prices")
 _OURS = re.compile(
-    r"store|week|date|product|brand|firm|upc|units|size|volume|revenue|price|market(_size)?|share|quantity|lag\d*_price"
+    r"store|week|date|product|firm|upc|units|size|volume|revenue|price|market(_size)?|share|quantity|lag\d*_price"
 )
+_NO_KEY = ["NA", "NaN", "N/A", "#N/A", "."]  # For stores and weeks only: NA could be a brand.
 _MAX_WEEKS = 100_000
 
 
 def survey(path: Path, data: Data, folder: Path, sample: bool) -> Facts:
     """For each table in the file: its columns, and what they show of their spelling."""
     tables: Facts = {}
+    rows = 0
     for chunk in read_table(path, _reading(data)):
         if chunk.label not in tables:
             roles = _roles(chunk, data)
@@ -43,7 +46,8 @@ def survey(path: Path, data: Data, folder: Path, sample: bool) -> Facts:
             table["weeks"] = week_places(chunk, week, _week_texts(chunk, table["roles"])) | table["weeks"]
             if len(table["weeks"]) > _MAX_WEEKS:
                 raise InputError(f"{chunk.label}: {week} has too many values to be weeks. Check [data.columns] week.")
-        if sample:
+        rows += chunk.frame.height
+        if sample and rows >= readers.SAMPLE_ROWS:
             break
     for table in tables.values():
         table["evidence"] = {name: asdict(evidence) for name, evidence in table["evidence"].items()}
@@ -76,8 +80,7 @@ def plan(surveys: list[Survey], data: Data) -> Plan:
 
 def read(path: Path, job: Facts, data: Data, ledger: Ledger) -> Iterator[pl.DataFrame]:
     for chunk in read_table(path, _reading(data)):
-        if (table := job.get(chunk.label)) is None:
-            return  # A check surveys only an archive's first table.
+        table = job[chunk.label]
         ledger.input_rows += chunk.frame.height
         roles = table["roles"]
         frame = pl.DataFrame(
@@ -139,8 +142,7 @@ def _other_columns(tables: list[Facts], data: Data, result: Plan) -> dict[str, t
         names += [name for name in table["others"] if not find_column(names, name)]
     others = {}
     for name in names:
-        ours = data.layout == "table" and (_OURS.fullmatch(fold(name)) or (fold(name) == "year" and result.week_zero))
-        known_as = f"input_{fold(name)}" if ours or name.startswith("_") else "year" if fold(name) == "year" else name
+        known_as = _our_name(name, data, bool(result.week_zero))
         others[known_as] = (
             name,
             not find_column(data.text, name) and _is_numeric(name, known_as, tables, data, result),
@@ -148,6 +150,14 @@ def _other_columns(tables: list[Facts], data: Data, result: Plan) -> dict[str, t
     if size := tables[0]["roles"].get("size"):
         others["size" if _OURS.fullmatch(fold(size)) else size] = (size, True)
     return others
+
+
+def _our_name(name: str, data: Data, dated: bool) -> str:
+    """A column gives way to one of the same name that the markets make."""
+    folded, sales = fold(name), data.layout == "table"
+    if name.startswith("_") or (sales and (_OURS.fullmatch(folded) or (folded == "year" and dated))):
+        return f"input_{folded}"
+    return "year" if sales and folded == "year" else name
 
 
 def _is_numeric(name: str, known_as: str, tables: list[Facts], data: Data, result: Plan) -> bool:
@@ -179,7 +189,7 @@ def _job(table: Facts, others: dict[str, tuple[str, bool]], weeks: Facts, data: 
 
 
 def _week_texts(chunk: Chunk, roles: dict[str, str]) -> pl.Series:
-    weeks = to_text(chunk.frame[roles["week"]])
+    weeks = to_text(chunk.frame[roles["week"]]).replace(_NO_KEY, None)
     return to_text(chunk.frame[roles["week_year"]]) + "-W" + weeks if "week_year" in roles else weeks
 
 
@@ -204,11 +214,12 @@ def _sales(chunk: Chunk, frame: pl.DataFrame, table: Facts) -> pl.DataFrame:
     )
     when = texts.to_frame("text").join(known, on="text", how="left", maintain_order="left")
     frame = frame.hstack(when.select("week", "date") if table["dated"] else when.select("week"))
+    frame = frame.with_columns(pl.col("store").replace(_NO_KEY, None))
     if "price" in frame.columns:
         frame = frame.with_columns(revenue=pl.col("price") * pl.col("units")).drop("price")
     if "upc" not in frame.columns:
         frame = frame.with_columns(upc="product")
-    return frame.rename({"product": "brand"}, strict=False)
+    return frame
 
 
 def _ready_made(chunk: Chunk, frame: pl.DataFrame, roles: dict[str, str]) -> pl.DataFrame:

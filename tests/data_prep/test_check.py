@@ -1,0 +1,40 @@
+from dataclasses import replace
+
+import pytest
+
+from data_prep import check, readers, streams
+from data_prep.settings import Data, Join, Markets, Size
+from tests.data_prep import deliveries as d
+
+PANEL = d.simulate()
+
+
+@pytest.mark.parametrize("write", [d.write_table, d.write_iri, d.write_nielsen_tgz, d.write_dominicks])
+def test_it_shows_what_a_run_would_find(write, tmp_path):
+    data = write(tmp_path / "in", PANEL)
+    found, rows = check(data, d.PEAK), d.prepare(tmp_path, data).rows
+    assert (found.problems, found.columns) == ([], rows.columns)
+    assert found.sample.equals(rows.drop("_key").sort("store", "week", "product").head(8))
+    assert "12 markets, 2 stores, 6 weeks, 3 products" in " ".join(found.lines)
+    assert "ounces" in " ".join(found.lines)
+
+
+def test_it_lists_every_problem_at_once(tmp_path):
+    data = d.write_iri(tmp_path / "in", PANEL)
+    for path in data.path.rglob("yogurt_groc_*[0-9]"):
+        path.write_bytes(path.read_bytes()[:300])
+    size = Size(file=d.put(tmp_path / "pop.csv", "store,people\n901,5\n"))
+    problems = check(data, Markets(size=size, deflate_to=1900, join=(Join(tmp_path / "traits.csv"),))).problems
+    causes = ("1374_1426: line 6", "1427_1478: line 6", "traits.csv", "1900", "no column 'population'")
+    assert [cause in problem for cause, problem in zip(causes, problems, strict=True)] == [True] * 5
+
+
+def test_a_sample_is_not_blamed_for_what_the_rest_may_hold(tmp_path, monkeypatch):
+    monkeypatch.setattr(streams, "BLOCK_BYTES", 600)
+    monkeypatch.setattr(readers, "SAMPLE_ROWS", 5)
+    data = d.write_table(tmp_path / "in", d.simulate(stores=4).sort("t"))
+    found = check(data, d.PEAK, needs=("lag_price",))
+    assert (found.problems, "a sample of" in found.lines[1]) == ([], True)
+    tiny = replace(d.PEAK, size=Size(file=d.put(tmp_path / "pop.csv", "store,population\n901,5\n")))
+    assert "inside shares reach 1" in check(data, tiny).problems[0]
+    assert "there is no file" in check(Data(tmp_path / "absent"), d.PEAK).problems[0]
