@@ -3,7 +3,6 @@
 import logging
 import os
 import signal
-import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -137,7 +136,6 @@ def _local_client(workers: int) -> Iterator["Client"]:
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
         stack.callback(_restore_environment, {name: os.environ.get(name) for name in _WORKER_ENVIRONMENT})
-        scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="snfp-dask-", ignore_cleanup_errors=True))
         with _children_deaf_to_ctrl_c():
             cluster = LocalCluster(
                 n_workers=workers,
@@ -147,7 +145,6 @@ def _local_client(workers: int) -> Iterator["Client"]:
                 dashboard_address="127.0.0.1:0",
                 worker_dashboard_address="127.0.0.1:0",
                 scheduler_kwargs={"dashboard": False},
-                local_directory=scratch,
                 silence_logs=logging.CRITICAL + 1,
             )
             stack.enter_context(cluster)

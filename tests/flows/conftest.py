@@ -1,0 +1,24 @@
+from contextlib import nullcontext
+
+import pytest
+
+from flows import pipeline
+from flows.cli import main
+from snfp_core.runner import Serial
+
+
+@pytest.fixture
+def run_here(monkeypatch, capsys):
+    """The command in this process and without a cluster, which saves seconds. Returns what it printed."""
+    monkeypatch.setattr(pipeline, "open_runner", lambda *arguments: nullcontext(Serial()))
+    monkeypatch.setattr("flows.cli._prepare_process", lambda: None)
+
+    def run(*arguments, status=0):
+        code = main([*map(str, arguments), *(["--direct"] if arguments[0] in ("run", "demo") else [])])
+        captured = capsys.readouterr()
+        output = captured.err + captured.out
+        assert code == status, output
+        assert "Traceback" not in output, output
+        return output
+
+    return run

@@ -1,0 +1,162 @@
+"""Runs through real Prefect servers. One home folder serves them all, since a new database is slow to set up."""
+
+import ipaddress
+import json
+import os
+import re
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+
+import httpx
+import psutil
+import pytest
+
+from tests.flows.support import (
+    add_week,
+    all_ended,
+    descendants,
+    edit,
+    environment,
+    read_until,
+    results_of,
+    snfp,
+    start,
+    wait_for,
+    write_project,
+)
+
+STAGES = {"clean", "markets", "shuffle", "design", "pilot", "online", "refine", "elasticities", "report"}
+RETRIES = """
+from flows.prefect_server import prefect_api
+
+with prefect_api():
+    from prefect import flow
+    from data_prep.inputs import StillCopying
+    from flows import prefect_flow
+    from snfp_core.errors import InputError
+
+    prefect_flow.RETRY_DELAYS[:] = [0.01] * 3
+    for errors in ([StillCopying("copying."), StillCopying("copying.")], [InputError("bad"), InputError("bad")]):
+        def step():
+            if errors:
+                raise errors.pop()
+        state = flow(lambda: prefect_flow.PrefectEngine().call("step", step), name="retries")(return_state=True)
+        print(state.type.value, len(errors))
+"""
+
+
+@pytest.fixture(scope="module")
+def home(tmp_path_factory):
+    return tmp_path_factory.mktemp("prefect")
+
+
+@contextmanager
+def stopping(process):
+    with process:
+        try:
+            yield process
+        finally:
+            if process.poll() is None:
+                os.killpg(process.pid, signal.SIGKILL)
+
+
+def sockets_until_exit(process):
+    seen, processes = set(), {psutil.Process(process.pid)}
+    while process.poll() is None:
+        with suppress(psutil.Error):
+            processes.update(descendants(process))
+        for member in processes:
+            with suppress(psutil.Error):
+                seen.update(member.net_connections("inet"))
+        time.sleep(0.2)
+    return seen, processes
+
+
+def test_the_demo_finds_the_truth_on_loopback_alone_and_leaves_no_process(home, tmp_path):
+    with stopping(start("demo", tmp_path / "my demo", PREFECT_HOME=home)) as process:
+        sockets, processes = sockets_until_exit(process)
+        output = process.stdout.read()
+    assert process.returncode == 0, output
+    rows = re.findall(r"^(\S+) +(\S+) +(\S+) +\S+ +(-?\d+\.\d{4})$", output, re.MULTILINE)
+    assert {"price", "sigma[price]"} <= {name for name, *_ in rows}
+    for name, estimate, error, truth in rows:
+        assert abs(float(estimate) - float(truth)) < 3 * float(error), name
+    assert len(output.splitlines()) < 45 and "Traceback" not in output, output
+
+    listening = [entry.laddr for entry in sockets if entry.status == psutil.CONN_LISTEN]
+    assert len(listening) >= 3  # Prefect, the scheduler and a worker
+    for address in listening + [entry.raddr for entry in sockets if entry.raddr]:
+        assert ipaddress.ip_address(address.ip).is_loopback
+    assert all_ended(processes)
+
+
+def test_a_schedule_runs_picks_up_a_new_week_and_stops_its_server(home, tmp_path):
+    config = write_project(tmp_path)
+    every_ten_seconds = ("--cron", "* * * * * */10", "--workers", 1)
+    process = start("schedule", config, *every_ten_seconds, PREFECT_HOME=home, PREFECT_RUNNER_POLL_FREQUENCY=1)
+    with stopping(process):
+        address = read_until(process, "Prefect UI: ").split()[-1]
+        server = httpx.Client(base_url=address, trust_env=False, timeout=60)
+
+        def stored(kind, **query):
+            time.sleep(0.5)
+            return server.post(f"/api/{kind}/filter", json=query).raise_for_status().json()
+
+        read_until(process, "Elasticities: ")
+        assert results_of(config)["markets"] == 1200
+        add_week(config)
+        assert "1 cleaned, 2 reused" in read_until(process, "Elasticities: ")
+        assert [entry["markets"] for entry in results_of(config)["history"]] == [1200, 1240]
+        read_until(process, "Nothing has changed")
+
+        finished = {"state": {"type": {"any_": ["COMPLETED"]}}, "deployment_id": {"is_null_": False}}
+        runs = [run for run in stored("flow_runs", flow_runs=finished, sort="START_TIME_ASC") if run["deployment_id"]]
+        first = {"id": {"any_": [runs[0]["id"]]}}
+        assert runs[0]["auto_scheduled"]
+        assert wait_for(lambda: {task["name"] for task in stored("task_runs", flow_runs=first)} == STAGES, seconds=60)
+        assert "sigma" in stored("artifacts", flow_runs=first)[0]["data"]
+        logs = json.dumps(stored("logs", logs={"flow_run_id": first["id"]}))
+        assert "2 cleaned" in logs
+        assert "<html" in server.get("/", headers={"accept": "text/html"}, follow_redirects=True).text
+
+        # A user's own server is used as it is, and only what is transient is tried again.
+        variables = environment(PREFECT_HOME=home, PREFECT_API_URL=f"{address}/api")
+        retried = subprocess.run([sys.executable, "-c", RETRIES], env=variables, capture_output=True, text=True)
+        assert retried.stdout.split("\n") == ["COMPLETED 0", "FAILED 1", ""], retried.stderr
+        assert retried.stderr == "copying. Trying again in 0.01 s.\n" * 2
+        assert len(stored("flow_runs", flows={"name": {"any_": ["retries"]}})) == 2
+
+        children = descendants(process)
+        os.killpg(process.pid, signal.SIGINT)
+        process.communicate(timeout=90)
+    assert process.returncode == 0 and all_ended(children)
+
+
+def test_a_killed_run_takes_its_server_and_workers_with_it(home, tmp_path):
+    with stopping(start("run", write_project(tmp_path), "--workers", 1, PREFECT_HOME=home)) as process:
+        read_until(process, "clean ")
+        assert f"process {process.pid}" in snfp("run", tmp_path / "study.toml", status=1, PREFECT_HOME=home)
+        children = descendants(process)
+        process.kill()
+    assert len(children) >= 2 and all_ended(children)
+
+
+def test_bad_input_inside_the_flow_is_status_2_with_no_retry(home, tmp_path):
+    config = write_project(tmp_path)
+    edit(config, "per_person = 1", "per_person = 0.1")
+    output = snfp("run", config, "--workers", 1, status=2, PREFECT_HOME=home)
+    assert output.count("inside shares reach 1") == 1 and len(output.splitlines()) == 3
+
+
+def test_mistakes_are_explained_before_anything_is_served(home, tmp_path):
+    config = write_project(tmp_path)
+    assert "not a cron expression" in snfp("schedule", config, "--cron", "weekly", status=2, PREFECT_HOME=home)
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        url = f"http://127.0.0.1:{closed.getsockname()[1]}/api"
+        output = snfp("run", config, status=1, PREFECT_HOME=home, PREFECT_API_URL=url, PREFECT_CLIENT_MAX_RETRIES=0)
+    assert f"{url} does not answer" in output

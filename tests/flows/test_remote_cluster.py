@@ -1,0 +1,91 @@
+"""`--scheduler`, on a separately started `dask scheduler` and workers, all on loopback."""
+
+import json
+import shutil
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+
+import dask
+import pytest
+from distributed import Client
+
+from flows.cluster import open_runner
+from flows.failures import ClusterError
+from snfp_core.errors import SnfpError
+from tests.flows.support import ROOT, environment, read_until, results_of, snfp, start, wait_for, write_project
+
+LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+
+class Cluster:
+    def __init__(self, folder, stack):
+        self._folder, self._stack = folder, stack
+        file = folder / "scheduler.json"
+        self.scheduler = self._dask("scheduler", "--port", "0", "--scheduler-file", file)
+        wait_for(lambda: file.exists() and file.read_text().endswith("}"))
+        self.address = json.loads(file.read_text())["address"]
+        self.client = stack.enter_context(Client(self.address, set_as_default=False))
+
+    def add_worker(self, **variables):
+        known = set(self.client.nthreads())
+        process = self._dask("worker", self.address, "--nthreads", "1", "--no-nanny", **variables)
+        return process, wait_for(lambda: set(self.client.nthreads()) - known).pop()
+
+    def _dask(self, *arguments, **variables):
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        command = [sys.executable, "-m", "dask", *arguments, *LOOPBACK]
+        process = subprocess.Popen(command, cwd=self._folder, env=environment(**variables), **quiet)
+        self._stack.enter_context(process)
+        self._stack.callback(process.kill)
+        return process
+
+
+@pytest.fixture
+def cluster(tmp_path_factory):
+    with ExitStack() as stack:
+        yield Cluster(tmp_path_factory.mktemp("cluster"), stack)
+
+
+def test_killing_one_of_two_workers_midway_changes_no_estimate(cluster, tmp_path, run_here):
+    study = "[subsamples]\nfractions = [0.25]\nreplications = 40\n"
+    unbroken, config = write_project(tmp_path / "unbroken", study), write_project(tmp_path / "broken", study)
+    run_here("run", unbroken)
+    workers = {address: process for process, address in (cluster.add_worker(), cluster.add_worker())}
+    with start("run", config, "--direct", "--scheduler", cluster.address) as process:
+        read_until(process, "shuffle ")
+        busy = wait_for(lambda: [address for address, tasks in cluster.client.processing().items() if tasks])
+        workers[busy[0]].kill()
+        output, _ = process.communicate()
+    assert process.returncode == 0 and "Traceback" not in output, output
+    assert len(cluster.client.nthreads()) == 1
+    for key in ("parameters", "elasticities", "subsamples"):
+        assert results_of(config)[key] == results_of(unbroken)[key]
+
+
+def test_workers_must_see_the_files_and_have_the_same_code(cluster, tmp_path):
+    cluster.add_worker()
+    unseen = open_runner(scheduler=cluster.address, shared=lambda: [tmp_path / "not mounted"])
+    with unseen as runner, pytest.raises(SnfpError, match=r"can't see .*not mounted"):
+        list(runner.map(abs, [1]))
+
+    for package in ("snfp_core", "data_prep", "reports", "flows"):
+        shutil.copytree(ROOT / package, tmp_path / "older" / package, ignore=shutil.ignore_patterns("__pycache__"))
+    (tmp_path / "older" / "flows" / "removed_since.py").touch()
+    _, address = cluster.add_worker(PYTHONPATH=tmp_path / "older")
+    output = snfp("run", write_project(tmp_path), "--direct", "--scheduler", cluster.address, status=1)
+    assert f"worker {address} has another version of snfp" in output
+
+
+def test_a_lost_or_absent_scheduler_is_a_transient_error(cluster):
+    cluster.add_worker()
+    with dask.config.set({"distributed.comm.timeouts.connect": "1s"}), open_runner(scheduler=cluster.address) as runner:
+        outputs = runner.map(time.sleep, [0.1] * 200)
+        next(outputs)
+        cluster.client.close()
+        cluster.scheduler.kill()
+        with pytest.raises(ClusterError, match="was lost"):
+            list(outputs)
+        with pytest.raises(ClusterError, match="no Dask scheduler answers"):
+            list(runner.map(abs, [1]))
