@@ -1,0 +1,129 @@
+"""The manual is kept true: its keys are the config's, its links lead somewhere, and its examples run."""
+
+import os
+import re
+import shlex
+import sysconfig
+import tomllib
+
+import pytest
+
+from flows.cli import _parser
+from flows.config import Settings, load_config
+from flows.records import all_keys, build_record
+from tests.flows.support import ROOT, sales_table
+
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+BASE = {"output": "run", "data": {"path": "sales.csv"}, "model": {"linear": "1 + price"}}
+FAKE_SBATCH = '#!/bin/sh\ncp "$1" job.sh\nbash job.sh >/dev/null 2>&1 &\necho "Submitted batch job $!"\n'
+
+
+def text_of(page):
+    return PAGES[page].read_text(encoding="utf-8")
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", text_of(page), re.MULTILINE | re.DOTALL)
+
+
+def pages_with(language):
+    return [page for page in PAGES if blocks(page, language)]
+
+
+def first_column(text):
+    cells = re.findall(r"^\|([^|]*)\|", text, re.MULTILINE)
+    return {name for cell in cells for name in re.findall(r"`([^`]+)`", cell)}
+
+
+@pytest.fixture
+def study(tmp_path, monkeypatch):
+    """The guide's table and config, in the current folder."""
+    monkeypatch.chdir(tmp_path)
+    sales_table().rename({"units": "packs"}).write_csv("sales.csv")
+    os.utime("sales.csv", (0, 0))
+    (tmp_path / "study.toml").write_text(blocks("guide.md", "toml")[0])
+    return tmp_path / "study.toml"
+
+
+def test_config_md_has_exactly_the_keys_of_each_table():
+    sections = dict(re.findall(r"^## (.*)\n((?:(?!^## ).*\n)*)", text_of("config.md"), re.MULTILINE))
+    documented = {(key,) for key in first_column(sections["At the top"])}
+    for title, text in sections.items():
+        for table in re.findall(r"`\[([\w.]+)\]`", title):
+            place = tuple(table.split("."))
+            documented |= {place[:1], *((*place, key) for key in first_column(text))}
+    real = {place for place in all_keys(Settings) if len(place) == 1 or place[0] not in ("data", "markets")}
+    assert documented | {("variants",)} == real
+
+
+def test_data_md_has_every_key_of_data_and_markets():
+    keys = [place for place in all_keys(Settings) if len(place) > 1 and place[0] in ("data", "markets")]
+    tables = {place[:-1] for place in keys}
+    documented = {name.strip("[]").rpartition(".")[2] for name in first_column(text_of("data.md"))}
+    assert [place for place in keys if place[-1] not in documented and place not in tables] == []
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    prose = re.sub(r"```.*?```|`[^`\n]*`", "", text_of(page), flags=re.DOTALL)
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
+        path = PAGES[page].parent / target if target else PAGES[page]
+        assert path.exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+
+
+def test_every_command_shown_is_accepted():
+    shown = [line for page in PAGES for block in blocks(page, "(?:sh|bash)") for line in block.splitlines()]
+    commands = [shlex.split(line, comments=True) for line in shown if re.match(r"(\S*/)?snfp ", line)]
+    assert len(commands) >= 5
+    for words in commands:
+        assert _parser().parse_args(words[1:]).handler
+
+
+@pytest.mark.parametrize("page", pages_with("toml"))
+def test_every_toml_example_is_a_valid_config(page, tmp_path):
+    for block in blocks(page, "toml"):
+        tables = tomllib.loads(block)
+        filled = {key: BASE[key] | tables.get(key, {}) for key in ("data", "model")}
+        assert isinstance(build_record(Settings, BASE | tables | filled, tmp_path), Settings)
+
+
+def test_the_guide_works_as_written(study, run_here):
+    assert "No problems found" in run_here("check", "study.toml")
+    study.write_text("\n".join(blocks("guide.md", "toml")))
+    assert "larger_market" in run_here("run", "study.toml")
+    for example in blocks("outputs.md", "python"):
+        exec(example, {})
+    report = (study.parent / "runs" / "study" / "report.html").read_text(encoding="utf-8")
+    assert "larger_market" in report and "merger" in report
+
+
+def test_the_examples_of_config_md_run(study, run_here, monkeypatch):
+    monkeypatch.setattr("reports.build_report", lambda run, out: None)
+    study.write_text("\n".join([study.read_text(), *blocks("config.md", "toml")]))
+    output = run_here("run", study)
+    assert "variant_failed" not in output and all(name in output for name in load_config(study).variants)
+
+
+@pytest.mark.parametrize("page", sorted(set(pages_with("python")) - {"outputs.md", "operations.md"}))
+def test_python_examples_run(page, study):
+    names = {}
+    for example in blocks(page, "python"):
+        exec(example, names)
+    assert len(names) > 1
+
+
+def test_the_slurm_example_runs_against_a_stand_in_for_sbatch(study, tmp_path, monkeypatch):
+    for name, script in {"sbatch": FAKE_SBATCH, "scancel": "#!/bin/sh\nexit 0\n"}.items():
+        (tmp_path / name).write_text(script)
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", os.pathsep.join([str(tmp_path), sysconfig.get_path("scripts"), os.environ["PATH"]]))
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    (example,) = blocks("operations.md", "python")
+    for large, small in {'"ib0"': '"lo"', "=8": "=1", "jobs=4": "jobs=1", "check=True": "timeout=300"}.items():
+        assert large in example
+        example = example.replace(large, small)
+    exec(example, {})
+    assert (tmp_path / "runs" / "study" / "results.json").exists()
