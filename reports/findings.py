@@ -28,10 +28,12 @@ def _own_price(run: Run) -> Iterator[Finding]:
         return
     reach = Z_95 * abs(error) if exists(error) else 0.0
     interval = f" (95% interval {figure(mean - reach)} to {figure(mean + reach)})" if reach else ""
-    if mean > 0:
-        verdict = "Demand rarely rises with price: check the instruments and the model before using these results."
-    elif mean + reach >= 0:
-        verdict = "The data can't tell this from no response at all."
+    stated = f"The mean own-price elasticity is {figure(mean)}{interval}."
+    if abs(mean) < reach:
+        yield Finding("This model can't tell whether sales fall, on average, when a price rises.", stated)
+        return
+    if mean >= 0:
+        verdict = "Sales should fall: check the instruments and the model before using these results."
     elif abs(mean + 1) <= reach:
         verdict = "The data can't tell whether that gains or loses the product revenue."
     elif mean < -1:
@@ -40,7 +42,7 @@ def _own_price(run: Run) -> Iterator[Finding]:
         verdict = "At that rate, a small price rise gains the product revenue."
     yield Finding(
         f"When one product's price rises 1%, its sales {_move(mean / 100)} on average.",
-        f"The mean own-price elasticity is {figure(mean)}{interval}. {verdict}",
+        f"{stated} {verdict}",
     )
 
 
@@ -69,8 +71,8 @@ def _switching(run: Run) -> Iterator[Finding]:
         yield Finding("Every market has one product.", "The run says nothing about switching between products.")
     elif exists(cross) and cross < 0:
         yield Finding(
-            f"When one product's price rises 1%, the model has a rival's sales {_move(cross / 100)} on average.",
-            "Rivals should gain. This happens when some shoppers are estimated to prefer higher prices, "
+            f"In this model, when one product's price rises 1%, a rival's sales {_move(cross / 100)} on average.",
+            "Rivals should gain. This can happen when some shoppers are estimated to prefer higher prices, "
             "so don't rely on the figures for switching between products.",
         )
     elif exists(cross):

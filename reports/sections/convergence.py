@@ -84,11 +84,11 @@ def _refinement(run: Run) -> Table:
     steps = run.get("diagnostics", "refinement") or []
     heads, rows = by_columns(
         {
-            "Pass": [str(index) for index in range(1, len(steps) + 1)],
+            "Iteration": [str(index) for index in range(1, len(steps) + 1)],
             "Weighting": [str(step.get("weighting") or "") for step in steps],
             "Objective": [figure(step.get("objective"), 6) for step in steps],
             "Step (standard errors)": [number(step.get("step"), 4) for step in steps],
         }
     )
     notes = ["Objectives can be compared only under the same weighting."]
-    return Table("refinement", "Full-sample passes", heads, rows, notes, folded=10)
+    return Table("refinement", "Refinement on the full sample", heads, rows, notes, folded=10)

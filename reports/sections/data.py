@@ -2,6 +2,7 @@
 
 from reports.blocks import Row, Section, Table, by_columns, section
 from reports.cells import count, hundredfold, number, percentages, plural
+from reports.findings import sentence
 from reports.run import Run
 
 _EXAMPLES = 3
@@ -14,7 +15,7 @@ def data(run: Run) -> Section:
 def _summary(run: Run) -> Table:
     unit = run.get("data", "price_unit")
     titles = {
-        "price": f"Price ({unit})" if unit else "Price",
+        "price": f"Price, in {unit}" if unit else "Price",
         "share": "Product share (%)",
         "outside_share": "Outside share (%)",
         "products_per_market": "Products per market",
@@ -63,5 +64,10 @@ def _ledger(run: Run) -> Table | None:
     if read not in (None, total):
         note = f"These counts don't add up: the input had {plural(read, 'row')}."
     return Table(
-        "ledger", "Ledger of input rows", heads, body, [note, *(run.get("data", "notes") or [])], rules=[len(ledger)]
+        "ledger",
+        "Ledger of input rows",
+        heads,
+        body,
+        [note, *map(sentence, run.get("data", "notes") or [])],
+        rules=[len(ledger)],
     )

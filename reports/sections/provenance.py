@@ -27,5 +27,5 @@ def _flatten(table: dict[str, Any], prefix: str) -> Iterator[Row]:
     for key, value in table.items():
         if isinstance(value, dict):
             yield from _flatten(value, f"{prefix}{key}.")
-        elif value not in (None, "", []):
+        elif value not in (None, "", []) or prefix.startswith("variants."):  # A variant may empty a key.
             yield [prefix + key, json.dumps(value, ensure_ascii=False)]

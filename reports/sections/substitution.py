@@ -8,6 +8,7 @@ from reports.heat_map import heat_map
 from reports.run import Run
 
 _MAPPED = 12  # The most that fit across a printed page with a number in every cell.
+_UNDEFINED = "Diversion ratios exist only for a product whose sales fall when its price rises."
 
 
 def substitution(run: Run) -> Section:
@@ -19,35 +20,29 @@ def substitution(run: Run) -> Section:
     else:
         paired = set(pairs["product"])
         products = [product for product in run.products["product"] if product in paired] or sorted(paired)
-        blocks = [*_matrices(pairs, products[:_MAPPED], max(len(products), run.products.height))]
-        blocks.append(_rivals(pairs, products))
+        blocks = [_matrix(pairs, products, run.products.height, "elasticity_mean")]
+        if pairs["diversion_mean"].count():
+            blocks += [_matrix(pairs, products, run.products.height, "diversion_mean"), _rivals(pairs, products)]
+        else:
+            blocks.append(f"Diversion is not reported. {_UNDEFINED} In some markets, they don't.")
     return section("substitution", "Substitution", blocks if run.get("elasticities") else [])
 
 
-def _matrices(pairs: pl.DataFrame, products: list[str], total: int) -> list[Table]:
-    chosen = pairs.filter(pl.col("product").is_in(products) & pl.col("other").is_in(products))
-    rows = chosen.select("product", "other", "elasticity_mean", "diversion_mean").rows()
-    scope = f"The {len(products)} largest of {total:,} products. " if total > len(products) else ""
-    reading = "Means are over the markets that sell both."
-    return [
-        heat_map(
-            "elasticity_matrix",
-            "Own-price and cross-price elasticities",
-            products,
-            {(product, other): value for product, other, value, _ in rows},
-            ("Sales of", "Price of"),
-            f"{scope}The percentage change in the row's sales when the column's price rises by 1%. {reading}",
-        ),
-        heat_map(
-            "diversion_matrix",
-            "Diversion ratios (%)",
-            products,
-            {(product, other): hundredfold(value) for product, other, _, value in rows},
-            ("From", "To"),
-            f"{scope}The part of the row's lost sales that goes to the column. The diagonal is the outside good. "
-            f"Within a market a row sums to 100; these means need not. {reading}",
-        ),
-    ]
+def _matrix(pairs: pl.DataFrame, products: list[str], total: int, column: str) -> Table:
+    shown = products[:_MAPPED]
+    chosen = pairs.filter(pl.col("product").is_in(shown) & pl.col("other").is_in(shown))
+    values = {(product, other): value for product, other, value in chosen.select("product", "other", column).rows()}
+    scope = f"The {len(shown)} largest of {total:,} products. " if total > len(shown) else ""
+    if column == "elasticity_mean":
+        name, title, sides = "elasticity_matrix", "Own-price and cross-price elasticities", ("Sales of", "Price of")
+        note = "The percentage change in the row's sales when the column's price rises by 1%."
+    else:
+        name, title, sides = "diversion_matrix", "Diversion ratios (%)", ("From", "To")
+        values = {pair: hundredfold(value) for pair, value in values.items()}
+        note = "The part of the row's lost sales that goes to the column. The diagonal is the outside good."
+        note += " Within a market a row sums to 100; these means need not."
+        note += f" {_UNDEFINED}" if None in values.values() else ""
+    return heat_map(name, title, shown, values, sides, f"{scope}{note} Means are over the markets that sell both.")
 
 
 def _rivals(pairs: pl.DataFrame, products: list[str]) -> Table:

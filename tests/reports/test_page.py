@@ -113,7 +113,10 @@ def test_what_does_not_exist_is_explained(tmp_path):
     results["markups"]["unavailable"] = "Demand slopes upwards"
     results["parameters"]["sigma[price]"] |= {"estimate": 0.0, "std_error": None}
     results["data"]["input_rows"] = 50001
-    text = build(tmp_path, results)
+    summaries = {"pairs": full_summaries()["pairs"].with_columns(diversion_mean=None)}
+    text = build(tmp_path, results, summaries)
+    assert "Diversion is not reported" in text
+    assert "Where lost sales go" not in text
     assert "Markups and costs are not reported. Demand slopes upwards." in text
     assert "Consumer surplus is not reported. Some consumers" in text
     assert "The data name no firms." in text
