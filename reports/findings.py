@@ -27,10 +27,14 @@ def _own_price(run: Run) -> Iterator[Finding]:
         yield Finding("This run has no average price elasticity.", "It can't say how sales respond to price.")
         return
     reach = Z_95 * abs(error) if exists(error) else 0.0
-    interval = f" (95% interval {figure(mean - reach)} to {figure(mean + reach)})" if reach else ""
-    stated = f"The mean own-price elasticity is {figure(mean)}{interval}."
+    digits = 3 if reach > 0.003 * abs(mean) else 4
+    interval = f" (95% interval {figure(mean - reach, digits)} to {figure(mean + reach, digits)})" if reach else ""
+    stated = f"The mean own-price elasticity is {figure(mean, digits)}{interval}."
+    weighted = run.get("elasticities", "own_price_weighted")
+    apart = exists(weighted) and abs(weighted - mean) > 0.1 * abs(mean)
+    by_share = f" Weighted by market share, the mean is {figure(weighted)}." if apart else ""
     if abs(mean) < reach:
-        yield Finding("This model can't tell whether sales fall, on average, when a price rises.", stated)
+        yield Finding("This model can't tell whether sales fall, on average, when a price rises.", stated + by_share)
         return
     if mean >= 0:
         verdict = "Sales should fall: check the instruments and the model before using these results."
@@ -42,7 +46,7 @@ def _own_price(run: Run) -> Iterator[Finding]:
         verdict = "At that rate, a small price rise gains the product revenue."
     yield Finding(
         f"When one product's price rises 1%, its sales {_move(mean / 100)} on average.",
-        f"{stated} {verdict}",
+        f"{stated} {verdict}{by_share}",
     )
 
 

@@ -59,7 +59,7 @@ def _character(character: str) -> str:
         return rf"{{\fontencoding{{T1}}\selectfont {character}}}"
     if character in _SYMBOLS or (character.isprintable() and character <= "ž" and character not in _LATIN_LACKING):
         return character
-    code = f"{{[}}U+{ord(character):04X}{{]}}"
+    code = rf"{{[}}U+{ord(character):04X}{{]}}\allowbreak{{}}"
     # XeLaTeX and LuaLaTeX can set any script. pdflatex would stop, so it gets the code point.
     return rf"{{\ifdefined\Umathcode {character}\else{code}\fi}}" if character.isprintable() else code
 
@@ -89,7 +89,7 @@ def _longtable(table: Table, caption: str, lines: list[str]) -> list[str]:
     letters = [max(table.longest(index), *map(len, _head_lines(head))) for index, head in enumerate(table.heads)]
     ems = 0.55 * sum(width for width, wrapped in zip(letters, wraps, strict=True) if not wrapped) + 0.7 * len(wraps)
     size = "footnotesize" if ems + 11 * sum(wraps) <= _NARROWEST_LINE_EMS else "scriptsize"
-    width = rf"\dimexpr(\linewidth-{min(ems, _NARROWEST_LINE_EMS - 4):.0f}em)/{sum(wraps)}\relax"
+    width = rf"\dimexpr(\linewidth-{min(ems, _NARROWEST_LINE_EMS - 4):.2f}em)/{sum(wraps)}\relax"
     return [
         rf"\begingroup\{size}\setlength{{\tabcolsep}}{{0.35em}}",
         rf"\begin{{longtable}}{{{_columns(table, wraps, width)}}}",

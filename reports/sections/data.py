@@ -9,7 +9,8 @@ _EXAMPLES = 3
 
 
 def data(run: Run) -> Section:
-    return section("data", "Data", [_summary(run), _ledger(run)])
+    notes = " ".join(map(sentence, run.get("data", "notes") or []))
+    return section("data", "Data", [_summary(run), _ledger(run), notes])
 
 
 def _summary(run: Run) -> Table:
@@ -68,6 +69,6 @@ def _ledger(run: Run) -> Table | None:
         "Ledger of input rows",
         heads,
         body,
-        [note, *map(sentence, run.get("data", "notes") or [])],
+        [note],
         rules=[len(ledger)],
     )

@@ -57,9 +57,9 @@ def _headline(run: Run) -> Table:
         if mean is not None:
             rows.append([title, estimate(mean, error), number(sd), number(weighted)])
     notes = [
-        "Standard errors are in parentheses. SD is the spread across observations.",
+        "Standard errors, in parentheses, come from those of the parameters. SD is the spread across observations.",
         "The category elasticity is the response of a market's total sales to a rise in all its prices.",
-        "Outside diversion is the part of a product's lost sales that no rival gains; it exists where demand slopes down.",
+        "Outside diversion is the part of a product's lost sales that no rival gains.",
     ]
     return Table("elasticities", "Mean elasticities", ["Measure", "Mean", "SD", "Share-weighted mean"], rows, notes)
 

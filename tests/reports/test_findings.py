@@ -51,6 +51,11 @@ def test_switching_is_described_only_as_far_as_the_numbers_allow(say, cross, out
     assert absent not in text
 
 
+def test_the_weighted_mean_is_given_when_it_tells_another_story(say):
+    assert "market share, the mean is -0.800" in say(elasticities={"own_price_mean": -2, "own_price_weighted": -0.8})
+    assert "Weighted" not in say(elasticities={"own_price_mean": -2, "own_price_weighted": -1.9})
+
+
 def test_single_product_markets_have_no_rivals(say):
     elasticities = {"own_price_mean": -2, "category_mean": -2, "diversion_outside_mean": 1.0}
     parameters = {"price": {"estimate": -1}}

@@ -22,6 +22,8 @@ def typeset(folder, tables, preamble=""):
     (folder / "paper.tex").write_text(source, encoding="utf-8")
     command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "-no-shell-escape", "paper.tex"]
     done = subprocess.run(command, cwd=folder, capture_output=True, encoding="utf-8", errors="replace")
+    if missing := re.search(r"File `(\w+\.sty)' not found", done.stdout):
+        pytest.skip(f"this LaTeX installation has no {missing[1]}")
     assert done.returncode == 0, done.stdout[-1500:]
     return subprocess.check_output(
         ["pdftotext", "-layout", "paper.pdf", "-"], cwd=folder, encoding="utf-8"
