@@ -59,7 +59,7 @@ class Agents:
         agents = agents.iloc[rows]
         weights = _numbers(agents, ["weights"]) if "weights" in agents else np.repeat(1 / sizes, sizes)[:, None]
         values = np.hstack([weights, _numbers(agents, list(self.nodes)), self.demographics.matrix(agents)])
-        refuse(market_sums(ranges, ~np.isfinite(values).all(axis=1)) > 0, "has a missing value. Fill it in.")
+        refuse(market_sums(ranges, (~np.isfinite(values)).sum(axis=1)) > 0, "has a missing value. Fill it in.")
         refuse(market_sums(ranges, (values[:, 0] < 0)) > 0, "has a negative weight. Use positive weights only.")
         refuse(
             abs(market_sums(ranges, values[:, 0]) - 1) > 1e-3, "has weights that don't sum to 1. Divide by their sum."

@@ -12,6 +12,7 @@ from scipy.special import ndtr, ndtri
 
 from snfp_core import scenarios
 from snfp_core.agents import MemoryAgents
+from snfp_core.demand import check_price_cap
 from snfp_core.design import make_design
 from snfp_core.errors import InputError, Notice, suggest
 from snfp_core.files import jsonable
@@ -60,6 +61,7 @@ def estimate(
     frames = MemoryFrames(data, seed)
     table = None if agents is None else MemoryAgents(agents, agents_by or Roles.of(frames.columns).market)
     design = make_design(frames, table, spec, MemoryStore(), run)
+    check_price_cap(cap, design.utility, design.problem.terms)
     problem, pilot = run_pilot(design.problem, spec, MemoryStore(), run)
     online = run_online(problem, spec, pilot, run)
     found, results = conclude(frames, design, spec, pilot, online, MemoryStore(), run)
@@ -120,7 +122,7 @@ class Result:
     __repr__ = summary
 
     def elasticities(self) -> pd.DataFrame:
-        """By row: own, mean cross and category elasticities, diversion to the outside good, markup, cost and surplus."""
+        """By row: own, mean cross and category elasticities, outside diversion, markup, cost and surplus."""
         return self._measured[0].copy()
 
     def elasticity_matrix(self, market: Any) -> pd.DataFrame:

@@ -15,6 +15,14 @@ from snfp_core.store import Arrays
 from snfp_core.utility import Utility
 
 
+def check_price_cap(cap: float | None, utility: Utility, terms: Terms) -> None:
+    if cap is not None and not (utility.plain and utility.price in terms.random):
+        raise InputError(
+            f"[elasticities] price_cap: the cap needs {utility.price!r} to have a random coefficient and to enter "
+            "utility in no other term. Remove the cap, or make the coefficient lognormal instead."
+        )
+
+
 @dataclass(frozen=True)
 class Preferences:
     """Everything about demand that is the same in all markets."""
@@ -27,11 +35,7 @@ class Preferences:
     price_cap: float | None = None
 
     def __post_init__(self) -> None:
-        if self.price_cap is not None and not (self.utility.plain and self.utility.price in self.terms.random):
-            raise InputError(
-                f"[elasticities] price_cap: the cap needs {self.utility.price!r} to have a random coefficient and to "
-                "enter utility in no other term. Remove the cap, or make the coefficient lognormal instead."
-            )
+        check_price_cap(self.price_cap, self.utility, self.terms)
 
     @property
     def theta2(self) -> Floats:

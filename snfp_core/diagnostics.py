@@ -118,8 +118,8 @@ def inference(facts: dict[str, Any], cluster: str, clusters: int, shared_draws: 
         notices += _when(
             True,
             "overidentification_rejected",
-            f"The instruments disagree about the parameters (J = {test['statistic']:.1f} with {test['df']} degrees of "
-            f"freedom, p = {test['p_value']:.2g}): one is invalid, or the model is too simple. Add fixed effects or "
+            f"The instruments disagree about the parameters (J = {test['statistic']:.1f}, df = {test['df']}, "
+            f"p = {test['p_value']:.2g}): one is invalid, or the model is too simple. Add fixed effects or "
             "controls, and compare sets of instruments.",
         )
     notices += _when(

@@ -47,9 +47,9 @@ class Formula:
         return sorted({name for term in self.terms for name in _variables(term)})
 
     def matrix(self, frame: pd.DataFrame) -> Floats:
-        return np.ascontiguousarray(self._evaluate(frame), dtype=float).reshape(
-            len(frame), -1 if len(self.terms) else 0
-        )
+        if not len(self.terms):
+            return np.zeros((len(frame), 0))
+        return np.ascontiguousarray(self._evaluate(frame), dtype=float)
 
     def columns(self, frame: pd.DataFrame) -> dict[str, set[str]]:
         """Each column's name, and the variables in it. Also refuses a term that looks beyond its own row."""

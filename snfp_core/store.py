@@ -36,9 +36,8 @@ class MemoryStore:
     bundles: dict[str, dict[int, Arrays]] = field(default_factory=dict, repr=False)
 
     def save(self, name: str, index: int, arrays: Arrays) -> None:
-        self.bundles.setdefault(name, {})[index] = {
-            key: np.require(a, requirements=["C", "W"]) for key, a in arrays.items()
-        }
+        plain = {key: np.require(array, requirements=["C", "W"]) for key, array in arrays.items()}
+        self.bundles.setdefault(name, {})[index] = plain
 
     def load(self, name: str, index: int = 0) -> Arrays:
         return dict(self.bundles[name][index])

@@ -14,7 +14,7 @@ from snfp_core.demand import Demand, Preferences
 from snfp_core.design import Design
 from snfp_core.frames import Frames, Roles, id_keys
 from snfp_core.integration import NO_SCHEME, Scheme, make_rule
-from snfp_core.kernel.records import Floats, Indices
+from snfp_core.kernel.records import Floats, Indices, Rule
 from snfp_core.runner import Runner
 from snfp_core.settings import Spec
 from snfp_core.store import Arrays
@@ -22,6 +22,7 @@ from snfp_core.summary import Estimate
 
 _CELLS = 4_000_000  # entries of J x J matrices held at once
 _MOST_UNDEFINED = 0.01  # beyond this share, a mean over the rest would be a mean over a selected sample
+_TAIL = 6.0  # standard deviations. Normal tastes further out, one in a billion, are taken not to exist
 _HEADLINES = ("own_price", "cross_price", "category", "diversion_outside")
 
 
@@ -101,11 +102,13 @@ class Substitution:
         blocks, preferences = self.design.problem.blocks, self.preferences
         arrays, frame = self.read(blocks.indices[0], markets=200)
         demand = Demand.observed(replace(preferences, price_cap=None), arrays, frame)
-        on_nodes = demand.respond().upward
+        share = _upward_share(demand, demand.preferences.rule)
+        somewhere = share > 0
         if self.estimate.scheme != NO_SCHEME:  # the estimate's own rule may have too few nodes to show a tail
             rule = make_rule(Scheme("sobol", 8192), len(preferences.rule.nodes), 0)
-            demand = replace(demand, preferences=replace(demand.preferences, rule=rule))
-        share, slopes = float(np.mean(demand.respond().upward)), demand.slopes
+            rim = rule._replace(nodes=_TAIL * rule.nodes / np.linalg.norm(rule.nodes, axis=0))
+            share, somewhere = _upward_share(demand, rule), somewhere or _upward_share(demand, rim) > 0
+        slopes = demand.slopes
         firsts = np.repeat(slopes[demand.block.offsets[:-1]], demand.block.sizes, axis=0)
         if not (
             np.allclose(slopes, firsts, rtol=1e-6)
@@ -115,7 +118,7 @@ class Substitution:
                 share,
                 "Surplus needs each consumer to value a dollar alike at all prices and products, and here they don't.",
             )
-        if share > 0 or on_nodes.any():
+        if somewhere:
             some = f"{share:.2%} of" if share >= 1e-4 else "A few"
             capped = " A cap would only make it a matter of the cap." if self.price_cap else ""
             return share, f"{some} consumers have a positive price coefficient, so their surplus doesn't exist.{capped}"
@@ -206,6 +209,10 @@ class Substitution:
         preferences = self.preferences
         pieces = (measure(Demand.observed(replace(preferences, theta=theta), arrays, frame), None) for theta in thetas)
         return np.array([[piece.sums[name] for name in _HEADLINES] for piece in pieces])
+
+
+def _upward_share(demand: Demand, rule: Rule) -> float:
+    return float(replace(demand, preferences=replace(demand.preferences, rule=rule)).respond().upward.mean())
 
 
 def measure(demand: Demand, firms: np.ndarray | None) -> Piece:
