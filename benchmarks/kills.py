@@ -62,7 +62,10 @@ def kill_and_resume(config: Path, kills: int, seed: int) -> Iterator[Trial]:
         problems = incomplete_files(run) + mixed_results(run, earlier, unbroken)
         timed_run(config)
         problems += [f"{path} was left behind" for path in run.rglob("*") if path.suffix in (".partial", ".keep")]
-        yield Trial(stage, process.returncode != 0, largest_gap(numbers(run), unbroken), problems)
+        resumed = numbers(run)
+        gaps = {key: largest_gap(resumed.get(key), unbroken.get(key)) for key in resumed | unbroken}
+        problems += [f"{key} differs" for key, gap in gaps.items() if gap > TOLERANCE]
+        yield Trial(stage, process.returncode != 0, max(gaps.values()), problems)
 
 
 def earlier_results(config: Path) -> Path:
@@ -131,7 +134,7 @@ def numbers(run: Path) -> dict[str, Any]:
 
 
 def largest_gap(ours: Any, theirs: Any) -> float:
-    if isinstance(ours, pl.DataFrame):
+    if isinstance(ours, pl.DataFrame) and isinstance(theirs, pl.DataFrame):
         return 0.0 if ours.equals(theirs) else largest_gap(ours.rows(), theirs.rows())
     if isinstance(ours, dict) and isinstance(theirs, dict) and ours.keys() == theirs.keys():
         return max((largest_gap(ours[key], theirs[key]) for key in ours), default=0.0)
@@ -149,13 +152,14 @@ def main() -> int:
     args, trials = parser.parse_args(), []
     with tempfile.TemporaryDirectory() as folder:
         config = write_demo(Path(folder) / "demo").config
-        if load_config(config).main.subsamples is None:
-            config.write_text(config.read_text(encoding="utf-8") + STUDY, encoding="utf-8")
+        # Enough epochs for the online pass to save several checkpoints.
+        text = config.read_text(encoding="utf-8").replace("[estimation]", "[estimation]\nepochs = 32")
+        config.write_text(text + STUDY, encoding="utf-8")
         for trial in kill_and_resume(config, args.kills, args.seed):
             trials.append(trial)
             moment = f"killed in {trial.stage}" if trial.killed else "ended before the kill"
             print(f"{len(trials):3}  {moment:<24} largest gap {trial.gap:.1e}", *trial.problems, flush=True)
-    failed = sum(trial.gap > TOLERANCE or bool(trial.problems) for trial in trials)
+    failed = sum(bool(trial.problems) for trial in trials)
     stages, gap = [trial.stage for trial in trials if trial.killed], max(trial.gap for trial in trials)
     print(f"{len(stages)} kills in {len(set(stages))} stages: {failed} failed, largest gap {gap:.1e}")
     return 1 if failed else 0

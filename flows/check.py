@@ -15,6 +15,8 @@ from flows.config import Agents, Config, Settings, load_config, located
 from flows.pipeline import require_separate_folders
 from flows.run_folder import REPORT, RESULTS, RunFolder
 from snfp_core.errors import InputError
+from snfp_core.layout import lay_out
+from snfp_core.settings import Spec
 
 
 def check(path: Path) -> None:
@@ -50,10 +52,31 @@ def _findings(settings: Settings) -> Findings:
 def _problems(settings: Settings, findings: Findings) -> list[str]:
     problems = list(findings.problems)
     if findings.columns:
-        problems += check_model(settings.spec, findings.columns)
+        problems += check_model(settings.spec, findings.columns) or _too_few_instruments(settings.spec, findings)
     if agents := settings.agents:
         problems += _caught(lambda: _check_agents(agents))
     return problems
+
+
+def _too_few_instruments(spec: Spec, findings: Findings) -> list[str]:
+    """Only where a few rows can tell: categories and built instruments take their number from all the data."""
+    layout, sample = lay_out(spec, findings.columns), findings.sample
+    numbers = {name for name, kind in sample.schema.items() if kind.is_numeric()}
+    if layout.built or spec.model.fixed or "C(" in spec.model.instruments:
+        return []
+    if not numbers or not numbers.issuperset(layout.instruments.variables):
+        return []
+    try:
+        given = layout.instruments.matrix(sample.to_pandas()).shape[1]
+    except InputError as error:
+        return [str(error)]
+    least = (layout.roles.price in layout.linear.variables) + len(layout.random.terms)
+    if given >= least:
+        return []
+    return [
+        f"[model] instruments: too few instruments: {given}, where price and the random coefficients need at least "
+        f"{least}. Add more, such as powers of the ones you have, or use fewer random coefficients."
+    ]
 
 
 def _check_agents(agents: Agents) -> None:

@@ -90,6 +90,13 @@ def test_every_toml_example_is_a_valid_config(page, tmp_path):
         assert isinstance(build_record(Settings, BASE | tables | filled, tmp_path), Settings)
 
 
+@pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.toml")), ids=lambda path: path.name)
+def test_every_example_config_loads_and_has_a_test_that_names_it(path):
+    assert load_config(path).main.model.linear
+    others = [test.read_text(encoding="utf-8") for test in (ROOT / "tests").rglob("test_*.py")]
+    assert any('"configs"' in text and re.search(rf'"{path.stem}(\.toml)?"', text) for text in others)
+
+
 def test_the_guide_works_as_written(study, run_here):
     assert "No problems found" in run_here("check", "study.toml")
     study.write_text("\n".join(blocks("guide.md", "toml")))

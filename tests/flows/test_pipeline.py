@@ -6,6 +6,7 @@ import shutil
 import polars as pl
 import pytest
 
+from flows.analysis import stored
 from flows.run_folder import MANIFEST
 from tests.flows.support import ROOT, TRUTH, add_week, edit, published, results_of, sales_table, write_project
 
@@ -136,6 +137,29 @@ unset = ["model.random"]
     assert together["variants"]["larger"]["parameters"] == results_of(alone)["parameters"] != together["parameters"]
 
 
+@pytest.mark.parametrize("stage", ["online", "subsamples"])
+def test_an_interrupted_stage_goes_on_from_its_checkpoint(run_here, tmp_path, no_report, monkeypatch, stage):
+    study = "epochs = 4\n[subsamples]\nfractions = [0.2, 0.3, 0.4, 0.5]\nreplications = 3"
+    unbroken, config = write_project(tmp_path / "unbroken", study), write_project(tmp_path / "broken", study)
+    monkeypatch.setattr("snfp_core.online._STRETCH_MARKETS", 1)
+    run_here("run", unbroken)
+    save, checkpoints = stored.save, []
+
+    def interrupted_at_the_second(folder, name, record):
+        save(folder, name, record)
+        if folder.name.startswith(stage) and folder.suffix == ".keep":
+            checkpoints.append(name)
+            if len(checkpoints) == 2:
+                raise KeyboardInterrupt
+
+    monkeypatch.setattr(stored, "save", interrupted_at_the_second)
+    assert "Interrupted" in run_here("run", config, status=1)
+    run_here("run", config)
+    assert len(checkpoints) == 4  # none was computed twice
+    for key in ("parameters", "subsamples"):
+        assert results_of(config)[key] == results_of(unbroken)[key]
+
+
 def test_no_convergence_is_status_3_without_a_table_and_spares_old_results(run_here, config, no_report):
     run_here("run", config)
     before = published(config.parent / "run")
@@ -194,6 +218,12 @@ def test_check_shows_the_data_writes_nothing_and_lists_all_problems(run_here, co
     edit(config, '"1 + price"', '"1 + price + featur"')
     edit(config, 'output = "run"', 'output = "sales/run"')
     assert "2 problems" in run_here("check", config, status=2)
+
+
+@pytest.mark.parametrize("instruments", ["C(week)", "firm", "poly(cost, 2, raw=True)", "cost + feature"])
+def test_check_does_not_undercount_instruments(run_here, config, instruments):
+    edit(config, "cost + I(cost**2) + I(cost**3)", instruments)
+    assert "No problems found" in run_here("check", config)
 
 
 def test_output_in_a_folder_of_the_users_deletes_nothing(run_here, config, no_report):
