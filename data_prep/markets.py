@@ -121,7 +121,7 @@ def notes(manifest: Manifest, ledger: Ledger) -> list[str]:
 def price_unit(data: Data, markets: Markets, manifest: Manifest) -> str:
     if data.layout == "markets":
         return "the file's own units"
-    money = "dollars" if data.layout != "table" or (markets.deflate_to and not markets.index) else "money"
+    money = "dollars" if data.layout != "table" or (markets.deflate_to and not markets.index) else "currency units"
     money = f"{markets.deflate_to} {money}" if markets.deflate_to else money
     if manifest["size_unit"] == "pack":
         return f"{money} per pack" if markets.serving == 1 else f"{money} per {markets.serving:g} packs"

@@ -35,6 +35,10 @@ class Evidence:
         if column.dtype != pl.String:
             self.counts["plain"] = self.counts.get("plain", 0) + column.count()
             return
+        # Once a point is proven, plain decimals can show nothing new, and large files are mostly those.
+        if "." in self.counts and _plain(column) is not None and not column.str.contains(r"^0[0-9]").any():
+            self.counts["."] += column.count()
+            return
         values = column.alias("value").drop_nulls().value_counts()
         kinds = values.with_columns(kind=_kinds(values["value"])).drop_nulls("kind")
         for (kind,), group in kinds.group_by("kind"):

@@ -81,7 +81,7 @@ def _movement(chunk: Chunk, data: Data) -> pl.DataFrame:
             "units": units,
             "price": prices,
             "revenue": units * prices / vendor.numbers(chunk, qty, data),
-            "promotion": to_text(chunk.frame[sale]).is_not_null().cast(pl.Int8),
+            "promotion": to_text(chunk.frame[sale]).replace(vendor.MISSING, None).is_not_null().cast(pl.Int8),
             "margin": vendor.numbers(chunk, profit, data),
             "ok": vendor.flags(chunk, ok, data),
         }

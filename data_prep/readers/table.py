@@ -73,7 +73,7 @@ def plan(surveys: list[Survey], data: Data) -> Plan:
             for label in survey.facts
         }
     roles = next(iter(tables.values()))["roles"]
-    result.size_unit = f"({roles['size']})" if "size" in roles else "pack"
+    result.size_unit = {"size": "units of size"}.get(fold(roles["size"]), roles["size"]) if "size" in roles else "pack"
     result.notes.append("Columns: " + ", ".join(f"{role} = {column!r}" for role, column in roles.items()))
     return result
 

@@ -9,7 +9,7 @@ from data_prep.inputs import fold
 from data_prep.ledger import Ledger
 from data_prep.rows import UNKNOWN, attribute_names
 from data_prep.settings import Data
-from data_prep.spelling import read_numbers, refuse, to_text
+from data_prep.spelling import read_ids, read_numbers, refuse, to_text
 from data_prep.tables import Chunk
 from snfp_core.errors import InputError, suggest
 
@@ -25,6 +25,7 @@ _OUNCES = {
     **dict.fromkeys(("KG", "KILOGRAM"), 1000 / 28.349523125),
 }
 UNITS = {"ounces": _OUNCES, "count": dict.fromkeys(("C", "CT", "CNT", "COUNT", "EA", "EACH"), 1.0)}
+MISSING = ["NA", "."]
 _SIZE = re.compile(r"(?:([0-9]+) ?[/X] ?)?([0-9]*\.?[0-9]+) ?([A-Z][A-Z .]*)")
 
 
@@ -37,8 +38,9 @@ def whole_numbers(chunk: Chunk, name: str) -> pl.Series:
     """Codes, of which any may be missing."""
     codes = chunk.frame[name].cast(pl.String).cast(pl.Int64, strict=False)
     if codes.null_count() > chunk.frame[name].null_count():
-        text = to_text(chunk.frame[name]).replace(["NA", "."], None)
-        codes = text.cast(pl.Int64, strict=False)
+        text = read_ids(chunk, name).replace(MISSING, None)
+        grouped = text.str.contains(r"^[1-9][0-9]{0,2}([,. ][0-9]{3})+$").fill_null(False)
+        codes = text.str.replace_all("[,. ]", "").zip_with(grouped, text).cast(pl.Int64, strict=False)
         refuse(chunk, name, codes.is_null() & text.is_not_null(), "not a whole number. Copy the file again")
     refuse(chunk, name, codes < 0, "negative. Copy the file again")
     return codes
