@@ -1,6 +1,8 @@
 """Any table as people save it (text, Parquet, Excel or Stata, packed or not), in chunks of bounded size."""
 
 import io
+import subprocess
+import sys
 import warnings
 import zipfile
 from collections.abc import Collection, Iterator
@@ -12,7 +14,7 @@ import fastexcel
 import polars as pl
 import pyarrow.parquet as pq
 
-from data_prep import streams
+from data_prep import streams, trial_workbook
 from data_prep.delimited import HEAD_ROWS, LINE, Reading, header_row, named_columns, read_delimited
 from data_prep.inputs import fold, is_litter
 from data_prep.streams import Member
@@ -150,6 +152,10 @@ def _excel(member: Member, reading: Reading) -> pl.DataFrame:
         content = _whole(member)
         if content.startswith(b"PK"):
             streams.refuse_expansion(member.label, zipfile.ZipFile(io.BytesIO(content)), len(content))
+        if subprocess.run(
+            [sys.executable, "-P", trial_workbook.__file__], input=content, capture_output=True
+        ).returncode:
+            raise ValueError("it is damaged, or needs over 3 GiB of memory")
         book = fastexcel.read_excel(content)
         name = _choose_sheet(member.label, book, reading)
         texts, numbers = (_sheet(book, name, kind) for kind in ("string", "float"))

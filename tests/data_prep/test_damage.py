@@ -3,8 +3,10 @@
 import gzip
 import random
 import re
+import sys
 from functools import partial
 
+import openpyxl
 import polars as pl
 import pytest
 
@@ -96,6 +98,15 @@ def test_a_delivery_cut_inside_its_last_field_is_refused(target, tmp_path):
     path.write_bytes(b"".join(lines).rstrip()[:-1])
     with pytest.raises(InputError, match=f"{name}: line {len(lines)}: "):
         d.prepare(tmp_path, data)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems may not enforce the limit on memory")
+def test_a_workbook_with_a_far_cell_does_not_take_the_process_down(tmp_path):
+    book = openpyxl.Workbook()
+    book.active["A1"] = book.active["XFD100000"] = "store"
+    book.save(tmp_path / "s.xlsx")
+    with pytest.raises(InputError, match=r"s\.xlsx.*over 3 GiB"):
+        d.prepare(tmp_path, Data(tmp_path / "s.xlsx"))
 
 
 def test_a_line_without_end_is_refused(tmp_path):
