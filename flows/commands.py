@@ -42,7 +42,7 @@ def report(folder: Path) -> None:
 
 
 def _through_prefect(held: Run) -> Results:
-    with prefect_api():
+    with prefect_api(meanwhile=held.load_kernel):
         from flows.prefect_flow import run_as_flow
 
         return run_as_flow(held)

@@ -74,8 +74,19 @@ class Run:
         self._folder.prune(keep=caches)
         return results
 
+    def load_kernel(self) -> None:
+        """Compile here, once, so that the workers find the kernel in the cache and no stage's time includes it."""
+        if self._kernel_loaded:
+            return
+        if not kernel.compiled():
+            say("Compiling the kernel for this machine. This happens once, and takes about a minute.")
+        with progress("kernel"):
+            kernel.compile_all()
+        self._kernel_loaded = True
+
     def _stage(self, stage: Stage, variant: str | None, title: str, engine: Engine, runner: Runner) -> Done:
-        settle, prepare = self._settings[variant].data.settle_seconds, partial(self._load_kernel, engine)
+        settle = self._settings[variant].data.settle_seconds
+        prepare = None if stage.name in _STAGES_WITHOUT_KERNEL else self.load_kernel
         with explaining_full_disk(self._folder.root), naming(self.config, variant):
             done = execute(stage, self._done[variant], self._folder, runner, settle, prepare)
         if not done.reused:
@@ -87,16 +98,6 @@ class Run:
         elif variant is None:
             engine.log(f"{title:<13}   reused")
         return done
-
-    def _load_kernel(self, engine: Engine, stage: Stage) -> None:
-        """Compile here, once, so that the workers find the kernel in the cache and no stage's time includes it."""
-        if self._kernel_loaded or stage.name in _STAGES_WITHOUT_KERNEL:
-            return
-        if not kernel.compiled():
-            engine.log("Compiling the kernel for this machine. This happens once, and takes about a minute.")
-        with progress("kernel"):
-            kernel.compile_all()
-        self._kernel_loaded = True
 
     def _publish(self, engine: Engine) -> Results:
         names, manifest = self._folder_names(), self._folder.manifest

@@ -10,7 +10,7 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import IO
 
@@ -36,8 +36,13 @@ def set_defaults() -> None:
 
 
 @contextmanager
-def prefect_api(*, lasting: bool = False, port: int | None = None) -> Iterator[str]:
-    """Make a Prefect server reachable, and yield the address of its UI. A `lasting` one has a UI and a scheduler."""
+def prefect_api(
+    *, lasting: bool = False, port: int | None = None, meanwhile: Callable[[], None] = lambda: None
+) -> Iterator[str]:
+    """Make a Prefect server reachable, and yield the address of its UI.
+
+    A `lasting` one has a UI and a scheduler. `meanwhile` is work that can be done while a local server starts.
+    """
     set_defaults()
     from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
@@ -50,7 +55,7 @@ def prefect_api(*, lasting: bool = False, port: int | None = None) -> Iterator[s
     # A proxy named in the environment must not be asked for our own loopback port.
     no_proxy = ",".join(filter(None, [os.environ.get("no_proxy") or os.environ.get("NO_PROXY"), "127.0.0.1"]))
     os.environ.update(no_proxy=no_proxy, NO_PROXY=no_proxy)
-    with _local_server(address, lasting), temporary_settings({PREFECT_API_URL: f"{address}/api"}):
+    with _local_server(address, lasting, meanwhile), temporary_settings({PREFECT_API_URL: f"{address}/api"}):
         try:
             yield address
         finally:
@@ -76,7 +81,7 @@ def _free_port(asked: int | None, preferred: int) -> int:
 
 
 @contextmanager
-def _local_server(address: str, lasting: bool) -> Iterator[None]:
+def _local_server(address: str, lasting: bool, meanwhile: Callable[[], None]) -> Iterator[None]:
     say("Starting a Prefect server on loopback" + ("" if lasting else " (--direct runs without one)"))
     command = [sys.executable, "-P", "-m", __name__, address.rpartition(":")[2], "lasting" if lasting else "brief"]
     environment = os.environ | {"PREFECT_SERVER_UI_API_URL": f"{address}/api", "PREFECT_API_URL": f"{address}/api"}
@@ -87,6 +92,7 @@ def _local_server(address: str, lasting: bool) -> Iterator[None]:
         )
         with server:
             try:
+                meanwhile()
                 with progress("Prefect"):
                     _wait_for(server, address, log)
                 yield

@@ -76,7 +76,7 @@ def execute(
     run_folder: RunFolder,
     run: Runner,
     settle_seconds: float,
-    prepare: Callable[[Stage], None] = lambda stage: None,
+    prepare: Callable[[], None] | None = None,
 ) -> Done:
     """Reuse the stage or do it. `prepare` is called before any real work, and isn't timed."""
     state = settled(stage.files, settle_seconds)
@@ -87,7 +87,8 @@ def execute(
         reads = earlier[stage.after[0]].size if stage.after else sum(size for size, _ in state.values())
         needed = stage.growth * reads - sum(_sizes(cache).values())
         require_space(run_folder.root, max(needed, 0) + _SPARE_BYTES, stage.name)
-        prepare(stage)
+        if prepare:
+            prepare()
         with run_folder.scratch(name) as out, progress(stage.name):
             keep.mkdir(exist_ok=True)
             started = time.perf_counter()

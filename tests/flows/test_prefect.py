@@ -149,7 +149,7 @@ def test_bad_input_inside_the_flow_is_status_2_with_no_retry(home, tmp_path):
     config = write_project(tmp_path)
     edit(config, "per_person = 1", "per_person = 0.1")
     output = snfp("run", config, "--workers", 1, status=2, PREFECT_HOME=home)
-    assert output.count("inside shares reach 1") == 1 and len(output.splitlines()) == 3
+    assert output.count("inside shares reach 1") == 1 and "Trying again" not in output
 
 
 def test_mistakes_are_explained_before_anything_is_served(home, tmp_path):
