@@ -1,6 +1,6 @@
 """Raw IRI rows to shuffled shards, beside the rate at which polars alone parses the same files into Parquet.
 
-    python benchmarks/ingest.py --rows 10e6 100e6
+    python -m benchmarks.ingest --rows 10e6 100e6
 
 100 million rows need about 7 GB of disk. Memory is the largest sum over this process and all its workers.
 """
@@ -9,18 +9,15 @@ import argparse
 import multiprocessing
 import os
 import tempfile
-import threading
 import time
-from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager, suppress
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import polars as pl
-import psutil
 
+from benchmarks.measure import peak_memory
 from data_prep import build_markets, clean, shuffle
 from data_prep.demo import sales_lines
 from data_prep.readers.iri import STORES_HEADER
@@ -79,24 +76,6 @@ def polars_alone(root: Path, out: Path) -> float:
         lines = pl.scan_csv(path, separator="\x01", quote_char=None, infer_schema=False)
         lines.select(fields).sink_parquet(out)
     return time.perf_counter() - start
-
-
-@contextmanager
-def peak_memory() -> Iterator[list[int]]:
-    peak, done, parent = [0], threading.Event(), psutil.Process()
-
-    def watch() -> None:
-        while not done.wait(0.1):
-            with suppress(psutil.NoSuchProcess):
-                peak[0] = max(peak[0], sum(p.memory_info().rss for p in [parent, *parent.children(recursive=True)]))
-
-    thread = threading.Thread(target=watch)
-    thread.start()
-    try:
-        yield peak
-    finally:
-        done.set()
-        thread.join()
 
 
 def ingest(root: Path, out: Path, workers: int) -> tuple[int, list[float], int]:

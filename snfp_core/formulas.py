@@ -17,7 +17,7 @@ from formulaic.utils.variables import get_required_variables
 from snfp_core.errors import InputError
 from snfp_core.kernel.records import Floats
 
-_FUNCTIONS = {"np": np, "abs": np.abs, "sqrt": np.sqrt, "log1p": np.log1p}
+_FUNCTIONS = {"np": np, "abs": np.abs, "sqrt": np.sqrt, "log1p": np.log1p, "exogenous": lambda values: values}
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,11 @@ class Formula:
     @cached_property
     def variables(self) -> list[str]:
         return sorted({name for term in self.terms for name in _variables(term)})
+
+    @property
+    def unvouched_variables(self) -> set[str]:
+        """The variables of the terms that the user has not marked with exogenous()."""
+        return {name for term in self.terms if "exogenous(" not in str(term) for name in _variables(term)}
 
     def matrix(self, frame: pd.DataFrame) -> Floats:
         if not len(self.terms):

@@ -81,8 +81,12 @@ def lay_out(spec: Spec, columns: Sequence[str]) -> Layout:
     if roles.price not in layout.linear.variables + layout.random.variables:
         raise InputError(f'[model] linear: no term involves {roles.price!r}. Add one, as in "1 + {roles.price}".')
     for name in (roles.price, roles.share, *model.endogenous):
-        if name in layout.instruments.variables:
-            raise InputError(f"[model] instruments: {name!r} is endogenous, so it can't be an instrument. Take it out.")
+        if name in layout.instruments.unvouched_variables:
+            raise InputError(
+                f"[model] instruments: {name!r} is endogenous, so it can't be an instrument. Take it "
+                "out. If it cancels "
+                "in the term, as when a cost is worked out from price and margin, wrap the term in exogenous()."
+            )
     for name in model.endogenous:
         if name not in layout.linear.variables + layout.random.variables:
             raise InputError(

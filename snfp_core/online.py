@@ -108,8 +108,11 @@ class _Walk:
     def advance(self, progress: Progress, stretch: list[tuple[int, int]]) -> Progress:
         state = deepcopy(progress.state)  # a task may run twice
         visited, path, rule, tastes = progress.visited, list(progress.path), self.passes.rule, self.passes.tastes
-        for epoch, index in stretch:
-            arrays = self.passes.blocks.arrays(index)
+        blocks = self.passes.blocks
+        for position, (epoch, index) in enumerate(stretch):
+            upcoming = stretch[position + 1][1] if position + 1 < len(stretch) else (index + 1) % len(blocks.counts)
+            blocks.store.expect(blocks.name, upcoming)
+            arrays = blocks.arrays(index)
             block = as_block(arrays)
             order = np.arange(self.in_pilot[index], block.markets)
             if epoch:

@@ -4,8 +4,9 @@ import json
 import mmap
 import shutil
 import tempfile
+import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
@@ -25,6 +26,9 @@ class Store(Protocol):
 
     def load(self, name: str, index: int = 0) -> Arrays: ...
 
+    def expect(self, name: str, index: int) -> None:
+        """Say that this bundle will be loaded soon."""
+
     def remove(self, name: str) -> None: ...
 
     def scratch(self) -> AbstractContextManager["Store"]:
@@ -41,6 +45,9 @@ class MemoryStore:
 
     def load(self, name: str, index: int = 0) -> Arrays:
         return dict(self.bundles[name][index])
+
+    def expect(self, name: str, index: int) -> None:
+        """It is here already."""
 
     def remove(self, name: str) -> None:
         self.bundles.pop(name, None)
@@ -81,6 +88,10 @@ class DiskStore:
             raise InputError(f"{path} is damaged or missing. Delete {self.folder}, and run again.") from error
         return arrays
 
+    def expect(self, name: str, index: int) -> None:
+        """Read the file into the system's cache on another thread, so that the disk works while we compute."""
+        threading.Thread(target=_read_through, args=(self._path(name, index),), daemon=True).start()
+
     def remove(self, name: str) -> None:
         shutil.rmtree(self.folder / name, ignore_errors=True)
 
@@ -92,3 +103,10 @@ class DiskStore:
 
     def _path(self, name: str, index: int) -> Path:
         return self.folder / name / f"{index:05d}.arrays"
+
+
+def _read_through(path: Path) -> None:
+    with suppress(OSError), path.open("rb", buffering=0) as file:  # `load` reports what is wrong with a file
+        buffer = bytearray(2**20)
+        while file.readinto(buffer):
+            pass

@@ -26,15 +26,10 @@ def seat_consumers(block: Block, market: int, rule: Rule, work: Workspace) -> in
 def set_coefficients(tastes: Tastes, theta2: Floats, width: int, work: Workspace) -> None:
     """Each consumer's coefficients at `theta2`, and their summary."""
     for k in range(len(tastes.sign)):
-        first, last, sign, out = tastes.starts[k], tastes.starts[k + 1], tastes.sign[k], work.coefficients[k]
-        trait, value, ceiling = (
-            work.traits[tastes.trait[tastes.by_term[first]]],
-            theta2[tastes.by_term[first]],
-            tastes.ceiling[k],
-        )
-        if last > first + 1 or sign != 0.0 or ceiling < np.inf:
-            _general_coefficients(tastes, k, theta2, width, work)
-            trait, value = out, 1.0
+        first, out = tastes.by_term[tastes.starts[k]], work.coefficients[k]
+        trait, value, typical = work.traits[tastes.trait[first]], theta2[first], 0.0
+        if tastes.starts[k + 1] > tastes.starts[k] + 1 or tastes.sign[k] != 0.0 or tastes.ceiling[k] < np.inf:
+            trait, value, typical = out, 1.0, _general_coefficients(tastes, k, theta2, width, work)
         mean = square = highest = negated_lowest = splat(0.0)
         for r in range(0, width, LANES):
             coefficient = value * load(trait, r)
@@ -44,19 +39,24 @@ def set_coefficients(tastes: Tastes, theta2: Floats, width: int, work: Workspace
             highest, negated_lowest = maximum(highest, coefficient), maximum(negated_lowest, 0.0 - coefficient)
         work.summary[k, MEAN] = total(mean)
         work.summary[k, VARIANCE] = max(total(square) - total(mean) ** 2, 0.0)
+        if tastes.sign[k] != 0.0:  # a lognormal's moments come from a tail that buys nothing, and make a poor start
+            work.summary[k, MEAN], work.summary[k, VARIANCE] = tastes.sign[k] * np.exp(typical), 0.0
         work.summary[k, LOWEST], work.summary[k, HIGHEST] = -largest(negated_lowest), largest(highest)
 
 
 @called
-def _general_coefficients(tastes: Tastes, k: int, theta2: Floats, width: int, work: Workspace) -> None:
-    """A coefficient that is more than one parameter times one trait."""
+def _general_coefficients(tastes: Tastes, k: int, theta2: Floats, width: int, work: Workspace) -> float:
+    """Fill in a coefficient that is more than one parameter times one trait, and return the mean of its index."""
+    mean = splat(0.0)
     for r in range(0, width, LANES):
         value = splat(0.0)
         for p in tastes.by_term[tastes.starts[k] : tastes.starts[k + 1]]:
             value += theta2[p] * load(work.traits[tastes.trait[p]], r)
+        mean += load(work.weights, r) * value
         if tastes.sign[k] != 0.0:
             value = tastes.sign[k] * exp(0.0 - maximum(0.0 - value, splat(-300.0)))
         store(work.coefficients[k], r, 0.0 - maximum(splat(-tastes.ceiling[k]), 0.0 - value))
+    return total(mean)
 
 
 @called

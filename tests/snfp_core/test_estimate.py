@@ -293,6 +293,21 @@ def test_a_pilot_that_says_too_little_is_enlarged():
     assert run(data, pilot_markets=20).to_dict()["method"]["pilot_markets"] > 20
 
 
+def test_a_price_that_cancels_may_be_vouched_for(small):
+    data = small.assign(margin=1 - small.cost / small.prices)
+    one, other = (run(data, random="", instruments=text) for text in ("exogenous(prices * (1 - margin))", "cost"))
+    pd.testing.assert_frame_equal(one.tidy(), other.tidy())
+
+
+def test_serial_correlation_is_that_of_the_shocks_a_week_apart(small):
+    result = run(small, random="", weighting="2sls", instruments="cost")
+    beta, outside = result.tidy().estimate, 1 - small.groupby("market_ids").shares.transform("sum")
+    xi = np.log(small.shares / outside) - beta["Intercept"] - beta["x"] * small.x - beta["prices"] * small.prices
+    shocks = small[["store", "week", "product_ids"]].assign(xi=xi)
+    pairs = shocks.merge(shocks.assign(week=shocks.week + 1), on=["store", "week", "product_ids"])
+    assert result.to_dict()["diagnostics"]["serial_correlation"] == pytest.approx(pairs.xi_x.corr(pairs.xi_y))
+
+
 def test_no_convergence_gives_no_result(data):
     with pytest.raises(ConvergenceError, match="No converged estimate"):
         run(data, max_passes=1)
