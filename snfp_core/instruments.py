@@ -33,11 +33,12 @@ class Built:
     column: str
     cell: tuple[str, ...] = ()
     own: tuple[str, ...] = ()
+    sides: tuple[str, ...] = ()  # of a within-market instrument: the firm's own products, and its rivals'
     radius: float = 0.0
 
     @property
     def names(self) -> list[str]:
-        return [self.call] if self.kind == "hausman" else [f"{self.call}[own]", f"{self.call}[rival]"]
+        return [f"{self.call}[{side}]" for side in self.sides] or [self.call]
 
     @property
     def variables(self) -> list[str]:
@@ -76,7 +77,7 @@ def _parse(kind: str, arguments: str, roles: Roles) -> Built:
         example = "hausman(price) or hausman(price, region, time=quarter)" if kind == "hausman" else f"{kind}(x)"
         raise InputError(f"{_PLACE}: {call} has the wrong arguments. Write it like {example}.")
     if kind != "hausman":
-        return Built(kind, call, match[1])
+        return Built(kind, call, match[1], sides=("own", "rival") if roles.firm else ("rival",))
     time = match[3] or roles.week
     if roles.product is None or time is None:
         raise InputError(
@@ -145,7 +146,7 @@ class Builder:
         others = sums[0] - (sums[1] if built.own else _value_and_count(values))
         return others[:, 0] / np.where(others[:, 1] > 0, others[:, 1], np.nan)
 
-    def _within_market(self, frame: pd.DataFrame, built: Built, values: Floats) -> tuple[Floats, Floats]:
+    def _within_market(self, frame: pd.DataFrame, built: Built, values: Floats) -> list[Floats]:
         firms = id_keys(frame, [self.roles.firm], _PLACE) if self.roles.firm else np.arange(len(frame))
         own, rival = np.empty(len(frame)), np.empty(len(frame))
         for _, rows in by_size(market_offsets(frame)):
@@ -159,7 +160,7 @@ class Builder:
                 )
             own[rows] = (terms * (same & ~np.eye(rows.shape[1], dtype=bool))).sum(axis=2)
             rival[rows] = (terms * ~same).sum(axis=2)
-        return own, rival
+        return [own if side == "own" else rival for side in built.sides]
 
 
 def _hausman_cells(number: int, built: Built) -> list[tuple[str, tuple[str, ...]]]:
