@@ -9,7 +9,7 @@ import traceback
 from collections.abc import Sequence
 from pathlib import Path
 
-from flows import study_commands
+from flows.study_commands import register
 from flows.terminal import say
 from snfp_core.errors import SnfpError
 
@@ -31,6 +31,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return error.exit_status
     except KeyboardInterrupt:
         say("Interrupted. The same command resumes.")
+    except BrokenPipeError:  # as under `| head`: nobody is listening, so flushing at exit would fail too
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except OSError as error:
         say(f"Error: {error}")
     except Exception:
@@ -85,7 +87,7 @@ def _parser() -> argparse.ArgumentParser:
         where = command.add_mutually_exclusive_group()
         where.add_argument("--workers", type=_count, metavar="N", help="local processes (default: as many as fit)")
         where.add_argument("--scheduler", metavar="ADDRESS", help="of an existing Dask cluster with shared storage")
-    study_commands.register(commands)
+    register(commands)
     return parser
 
 

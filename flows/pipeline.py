@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Protocol, TypeVar
 
@@ -22,6 +22,7 @@ from snfp_core.runner import Runner
 Output = TypeVar("Output")
 
 _STAGES_WITHOUT_KERNEL = ("clean", "markets", "shuffle")
+_MOST_WORKERS = 256
 
 
 class Engine(Protocol):
@@ -49,7 +50,7 @@ class Run:
         self._plans = {variant: plan(settings) for variant, settings in self._settings.items()}
         self._done: dict[str | None, dict[str, Done]] = {variant: {} for variant in self._plans}
         self._failures: dict[str, ConvergenceError] = {}
-        self._kernel_loaded = False
+        self._kernel_loaded = self._workers_loaded = False
 
     def unchanged(self) -> Results | None:
         """The stored results, if they are those of this config, these input files and this code."""
@@ -84,9 +85,17 @@ class Run:
             kernel.compile_all()
         self._kernel_loaded = True
 
+    def _load_kernel_everywhere(self, runner: Runner) -> None:
+        self.load_kernel()
+        if not self._workers_loaded:
+            # A map begins by giving each worker one item, and the items left over cost nothing.
+            with progress("kernel"):
+                list(runner.map(_load_from_cache, [None] * _MOST_WORKERS))
+            self._workers_loaded = True
+
     def _stage(self, stage: Stage, variant: str | None, title: str, engine: Engine, runner: Runner) -> Done:
         settle = self._settings[variant].data.settle_seconds
-        prepare = None if stage.name in _STAGES_WITHOUT_KERNEL else self.load_kernel
+        prepare = None if stage.name in _STAGES_WITHOUT_KERNEL else partial(self._load_kernel_everywhere, runner)
         with explaining_full_disk(self._folder.root), naming(self.config, variant):
             done = execute(stage, self._done[variant], self._folder, runner, settle, prepare)
         if not done.reused:
@@ -129,6 +138,11 @@ class Run:
         # The scratch folder of the running stage has a random name: an old copy of the run folder can't pass for it.
         inputs = {path for stages in self._plans.values() for stage in stages for path in stage.files()}
         return [self._folder.root, *self._folder.stages.glob("[!.]*.partial"), *sorted(inputs)]
+
+
+@cache
+def _load_from_cache(_: None) -> None:
+    kernel.compile_all()
 
 
 @contextmanager
