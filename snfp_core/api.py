@@ -65,7 +65,7 @@ def estimate(
     problem, pilot = run_pilot(design.problem, spec, MemoryStore(), run)
     online = run_online(problem, spec, pilot, run)
     found, results = conclude(frames, design, spec, pilot, online, MemoryStore(), run)
-    return Result(Substitution(frames, design, spec, found, cap), MappingProxyType(results))
+    return Result(Substitution(frames, design, spec, found, cap).settled(), MappingProxyType(results), frames.index)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,6 +74,7 @@ class Result:
 
     _substitution: Substitution
     _estimation: Mapping[str, Any] = field(repr=False)
+    _index: pd.Index = field(repr=False)
 
     def tidy(self) -> pd.DataFrame:
         """One row a parameter: the estimate, its error, z, p and 95% interval, and the single pass."""
@@ -162,7 +163,7 @@ class Result:
         ids = ["_row", *filter(None, (roles.market, roles.product))]
         rows = pd.concat(frames.read(index, ids) for index in range(len(frames))).set_index("_row").sort_index()
         values = pd.concat(pd.DataFrame(columns, frame["_row"].to_numpy()) for frame, columns in parts)
-        return rows.join(values).rename_axis(None)
+        return rows.join(values).set_axis(self._index)
 
     def _matrix(self, market: Any, kind: str) -> pd.DataFrame:
         substitution, roles = self._substitution, self._substitution.roles
@@ -171,6 +172,7 @@ class Result:
                 ids = demand.frame[roles.market].iloc[demand.block.offsets[:-1]]
                 if len(found := np.flatnonzero(ids.map(as_text) == as_text(market))):
                     demand = demand.take(found)
-                    labels = demand.frame[roles.product or "_row"].to_numpy()
+                    rows = self._index[demand.frame["_row"]]
+                    labels = demand.frame[roles.product].to_numpy() if roles.product else rows
                     return pd.DataFrame(getattr(measure(demand, None).matrices[0], kind)[0], labels, labels)
         raise InputError(f"There is no market {market!r} in the estimate. Pass one of the data's {roles.market}.")

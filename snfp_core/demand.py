@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from snfp_core.blocks import as_block, offsets_of, rows_of, take
+from snfp_core.blocks import as_block, market_sums, offsets_of, rows_of, take
 from snfp_core.errors import InputError
-from snfp_core.kernel.records import Block, Floats, Indices, Rule, Tastes, workspace
+from snfp_core.kernel.records import Block, Flags, Floats, Indices, Rule, Tastes, workspace
 from snfp_core.kernel.responses import PriceSlopes, Responses, respond_block
 from snfp_core.moments import invert
 from snfp_core.parameters import Terms
@@ -89,12 +89,28 @@ class Demand:
     def slopes(self) -> Floats:
         return self.preferences.utility.slopes(self.frame, self.prices)
 
+    @property
+    def linear_in_price(self) -> Flags:
+        """By market: whether a consumer's price coefficient is the same for all products and at all prices."""
+        utility, block = self.preferences.utility, self.block
+        if utility.plain:
+            return np.ones(block.markets, bool)
+        slopes = self.slopes
+        others = (
+            np.repeat(slopes[block.offsets[:-1]], block.sizes, axis=0),
+            utility.slopes(self.frame, 1.5 * self.prices),
+        )
+        return market_sums(block.offsets, (~np.isclose(slopes, others, rtol=1e-6)).sum(axis=(0, 2))) == 0
+
     def respond(self) -> Responses:
         preferences, block, slopes = self.preferences, self.block, self.slopes
         alpha = PriceSlopes(
             slopes @ preferences.priced_beta, slopes @ preferences.utility.selection(preferences.terms.random)
         )
         return respond(block, preferences.rule, preferences.capped_tastes, preferences.theta2, self.delta, alpha)
+
+    def surplus(self, responses: Responses) -> Floats:
+        return np.where(self.linear_in_price, responses.surplus, np.nan)
 
     def jacobians(self, responses: Responses, markets: Indices) -> Floats:
         """d s_j / d p_k as markets x J x J, for markets of one size."""

@@ -53,6 +53,11 @@ def make_design(frames: Frames, agents: AgentTable | None, spec: Spec, store: St
         if any(built.predicts(layout.roles) for built in layout.built):
             source = _with_predicted_prices(source, terms, run)
         problem = build_problem(source.block, len(frames), terms, store, run)
+    if wiped := [name for name in problem.absorbed if name in utility.priced and name not in terms.lognormal]:
+        raise InputError(
+            f"[model] absorb: the effects leave no variation in {wiped[0]!r}, so its coefficient and the elasticities "
+            "can't be estimated. Absorb fewer effects, or coarser ones."
+        )
     if not set(utility.priced) & {*problem.terms.linear, *terms.random}:
         causes = " ".join(notice["message"].removesuffix(" Take them out of the model.") for notice in problem.notices)
         raise InputError(f"[model]: no term with the price is left. {causes} Use fewer effects or terms.")

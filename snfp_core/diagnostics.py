@@ -215,3 +215,22 @@ def held_in_subsamples(names: list[str], refined: bool) -> list[Notice]:
         "spread is too small. " + ("Read the refined replications." if refined else "Set [subsamples] refine = true.")
     )
     return _when(names, "subsamples_held", message)
+
+
+def missing_firms(rows: int) -> list[Notice]:
+    message = (
+        f"{rows:,} rows have no firm, so markups and mergers treat each as a firm of its own. Fill in their firms."
+    )
+    return _when(rows, "missing_firms", message)
+
+
+def in_groups(groups: list[dict[str, Any]]) -> list[Notice]:
+    """One warning for each code that the groups' own estimates raised."""
+    found: dict[str, list[tuple[str, str]]] = {}
+    for group in groups:
+        for notice in group["warnings"]:
+            found.setdefault(notice["code"], []).append((f"{group['by']} {group['group']}", notice["message"]))
+    return [
+        Notice(code=code, message=f"In {len(cases)} of {len(groups)} groups, such as {cases[0][0]}: {cases[0][1]}")
+        for code, cases in found.items()
+    ]

@@ -139,13 +139,17 @@ def _variables(term: Any) -> set[str]:
 
 
 def _plain(frame: pd.DataFrame) -> pd.DataFrame:
-    """Text as objects, which formulaic takes for categories, and numbers as doubles, whose powers can't wrap around."""
+    """Numbers as doubles, whose powers can't wrap around. Text and ISO dates as objects, which become categories."""
     columns = {}
     for name, column in frame.items():
         if pd.api.types.is_numeric_dtype(column):
             columns[name] = column.astype(float)
+        elif isinstance(column.dtype, pd.CategoricalDtype):
+            columns[name] = column
         else:
-            columns[name] = column if isinstance(column.dtype, pd.CategoricalDtype) else column.astype("category")
+            codes, distinct = pd.factorize(column)
+            texts = np.array([*(str(value).removesuffix(" 00:00:00") for value in distinct), None], object)
+            columns[name] = pd.Series(texts[codes], frame.index, object)
     return pd.DataFrame(columns, index=frame.index)
 
 

@@ -101,6 +101,7 @@ class MemoryFrames:
 
     def __init__(self, table: Any, seed: int) -> None:
         frame = to_pandas(table, "data")
+        self.index = table.index if isinstance(table, pd.DataFrame) else frame.index
         roles = Roles.of([*frame] if "market" in frame and "share" in frame else [*frame, "market_ids"])
         require_columns((roles.market, roles.share, roles.price), list(frame), "data")
         if frame.empty:
@@ -111,7 +112,7 @@ class MemoryFrames:
         rows = np.argsort(order, kind="stable")
         shard = keys.shard_of(order[rows], keys.shard_count(len(frame)))
         self._shards = [frame.iloc[part] for part in np.split(rows, np.flatnonzero(np.diff(shard)) + 1)]
-        self.columns, self.rows = list(frame), len(frame)
+        self.columns = list(frame)
 
     def __len__(self) -> int:
         return len(self._shards)

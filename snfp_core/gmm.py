@@ -10,6 +10,7 @@ from snfp_core.kernel.records import Flags, Floats
 from snfp_core.moments import Sums
 from snfp_core.parameters import Parameters
 
+_NEGLIGIBLE = 0.05  # in units of utility
 MOST_FAILURES = 0.01  # a share of the markets. Beyond it, the rest are no fair sample
 
 
@@ -39,17 +40,33 @@ class Search:
         if known is None or (known.theta < parameters.floor).any():
             known = self.evaluate(np.clip(start, parameters.floor, parameters.upper))
         optimum = self._descend(known, parameters.free)
-        vanished = (parameters.kinds == "sigma") & parameters.free & (optimum.theta <= parameters.floor * (1 + 1e-9))
-        vanished &= (parameters.floor > parameters.lower) | (parameters.lower == 0)
-        if optimum.failure or not vanished.any():
+        # A column of Sigma and its negative give the same tastes, so a diagonal stopped at zero may go on if flipped.
+        for _ in range(parameters.dimensions):
+            below = self._below(self._vanished(optimum)) & (optimum.theta != 0)
+            if optimum.failure or not below.any():
+                break
+            flipped = np.clip(np.where(below, -optimum.theta, optimum.theta), parameters.floor, parameters.upper)
+            other = self._descend(self.evaluate(flipped), parameters.free)
+            if other.failure or other.objective >= optimum.objective:
+                break
+            optimum = replace(other, steps=optimum.steps + other.steps)
+        if optimum.failure or not (vanished := self._vanished(optimum)).any():
             return optimum
-        # With its diagonal at zero, a column of Sigma can't be told from later columns, so all of it goes.
-        theta, free = optimum.theta.copy(), parameters.free.copy()
-        for position in np.flatnonzero(vanished):
-            column = parameters.column_of(int(position)) & parameters.free
-            theta[column], free[column] = np.clip(0.0, parameters.lower, parameters.upper)[column], False
-        rest = self._descend(self.evaluate(theta), free)
+        gone = vanished | (self._below(vanished) & (np.abs(optimum.theta) * parameters.scale < _NEGLIGIBLE))
+        theta = np.where(gone, np.clip(0.0, parameters.lower, parameters.upper), optimum.theta)
+        rest = self._descend(self.evaluate(theta), parameters.free & ~gone)
         return replace(rest, steps=optimum.steps + rest.steps)
+
+    def _vanished(self, optimum: Optimum) -> Flags:
+        """The diagonal entries of Sigma that have reached zero."""
+        parameters = self.parameters
+        at_floor = (parameters.kinds == "sigma") & parameters.free & (optimum.theta <= parameters.floor * (1 + 1e-9))
+        return at_floor & ((parameters.floor > parameters.lower) | (parameters.lower == 0))
+
+    def _below(self, diagonals: Flags) -> Flags:
+        """The free entries of Sigma under these diagonal ones."""
+        columns = [self.parameters.column_of(int(position)) for position in np.flatnonzero(diagonals)]
+        return np.any([np.zeros_like(diagonals), *columns], axis=0) & self.parameters.free & ~diagonals
 
     def distance(self, sums: Sums, free: Flags) -> Floats:
         """The Gauss-Newton step from a pass, within the bounds."""

@@ -64,6 +64,14 @@ def finer(scheme: Scheme, dimensions: int) -> Scheme:
     return Scheme("sobol", min(max(2 ** math.ceil(math.log2(4 * nodes)), 4096), 2 * _MOST_NODES))
 
 
+def kinked_ladder(dimensions: int) -> list[Scheme]:
+    """For an integrand with a kink, on which Gauss-Hermite nodes converge slowly and erratically."""
+    sizes = {1: (48, 64, 96, 128, 192, 256, 384, 512, 1024), 2: (32, 40, 48, 64, 96, 128)}
+    if dimensions in sizes:
+        return [Scheme("quadrature", size) for size in sizes[dimensions]]
+    return [Scheme("sobol", size) for size in _SOBOL_LADDER[2:-2]]
+
+
 def _full_ladder(dimensions: int) -> list[Scheme]:
     if dimensions in _QUADRATURE_LADDERS:
         return [Scheme("quadrature", size) for size in _QUADRATURE_LADDERS[dimensions]]

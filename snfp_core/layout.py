@@ -87,6 +87,9 @@ def lay_out(spec: Spec, columns: Sequence[str]) -> Layout:
                 "out. If it cancels "
                 "in the term, as when a cost is worked out from price and margin, wrap the term in exogenous()."
             )
+    for call in built:
+        if call.kind != "hausman" and call.column in (roles.share, *model.endogenous):
+            raise InputError(f"[model] instruments: {call.call} is built from an endogenous column. Take it out.")
     for name in model.endogenous:
         if name not in layout.linear.variables + layout.random.variables:
             raise InputError(

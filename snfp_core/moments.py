@@ -152,6 +152,10 @@ class Passes:
             agents = int(np.diff(arrays["agent_ranges"]).max(initial=1))
             influence = np.zeros((z.shape[1], padded(max(agents, len(self.rule.weights)))))
         xi, (_, failed, slopes) = self.residuals(arrays, theta, True, influence)
+        if self.influence:  # agents who outnumber the draws share them
+            influence = sum_by_code(
+                np.arange(influence.shape[1]) % len(self.rule.weights), influence.T, len(self.rule.weights)
+            ).T
         if failures := int(failed.sum()):
             z = z * ~np.repeat(failed, np.diff(arrays["offsets"]))[:, None]
         spread = Spread.of(arrays, market_moments(arrays, z, xi), len(failed) - failures)
@@ -160,12 +164,11 @@ class Passes:
 
 
 def _combine(theta: Floats, parts: Iterable[Sums]) -> Sums:
-    spread, jacobian, failures, influence = SpreadSum(), np.zeros(()), 0, MATRIX
+    spread, jacobian, failures, influence = SpreadSum(), np.zeros(()), 0, np.zeros(())
     keys: list[int] = []
     for part in parts:
         spread.add(part.spread)
         jacobian, failures, keys = jacobian + part.jacobian, failures + part.failures, keys + part.failed_keys
         keys = keys[:_NAMED_FAILURES]
-        narrow, influence = sorted((influence, part.influence.copy()), key=np.size)
-        influence[: len(narrow), : narrow.shape[1]] += narrow
+        influence = influence + part.influence
     return Sums(theta, spread.result(), jacobian, failures, keys, influence)

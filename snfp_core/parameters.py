@@ -84,7 +84,8 @@ class Parameters:
         if not terms.own_nodes:  # a user's nodes need not be symmetric, and then the sign of a sigma matters
             self.lower[self.kinds == "sigma"] = 0.0
         for name, bounds in [*estimation.bounds.items(), *((name, (v, v)) for name, v in model.fixed.items())]:
-            self.lower[self.names.index(name)], self.upper[self.names.index(name)] = bounds
+            if name in self.names:  # one that is fixed at zero has left the model
+                self.lower[self.names.index(name)], self.upper[self.names.index(name)] = bounds
 
         # Shares depend on a sigma that is alone in its column only through its square. The derivative in sigma
         # vanishes at zero and the one in the variance does not, so the optimiser works in the variance.

@@ -30,6 +30,7 @@ class Problem:
     scales: dict[str, list[float]]  # root mean squares of the linear, random and demographic columns
     level_count: int = 0
     singletons: dict[str, int] = field(default_factory=dict)
+    absorbed: list[str] = field(default_factory=list)  # columns that the effects wiped out
     notices: list[Notice] = field(default_factory=list)
 
     @property
@@ -198,7 +199,7 @@ def _drop_collinear(problem: Problem, raw_squares: Floats, run: Runner) -> Probl
         for code, (dropped, cause) in causes.items()
         if dropped
     ]
-    return keep_columns(replace(problem, notices=notices), in_z, in_x, run)
+    return keep_columns(replace(problem, absorbed=absorbed, notices=notices), in_z, in_x, run)
 
 
 def keep_columns(problem: Problem, in_z: list[int], in_x: list[int], run: Runner) -> Problem:

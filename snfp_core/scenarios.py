@@ -15,16 +15,18 @@ from snfp_core.kernel.records import Floats
 from snfp_core.settings import Scenario
 from snfp_core.substitution import Substitution, measure
 
-EVERY_PRODUCT = "*"
+EVERY_PRODUCT, FIRM = "*", "firm:"  # ids of products and firms often overlap, so a firm is marked
 
 
 def check_names(substitution: Substitution, name: str, scenario: Scenario, known: dict[str, set[str]]) -> None:
     """Refuse a scenario that names a product or firm which no market has. `known` comes from `names_in`."""
     roles = substitution.roles
-    choices = known["firm" if roles.firm else "product"] if scenario.merge else {EVERY_PRODUCT}.union(*known.values())
+    choices = {EVERY_PRODUCT, *known["product"], *(FIRM + firm for firm in known["firm"])}
+    if scenario.merge:
+        choices = known["firm" if roles.firm else "product"]
     for wanted in scenario.merge or scenario.price_change:
         if wanted not in choices:
-            what = "merge: there is no firm" if scenario.merge else "price_change: there is no product or firm"
+            what = "merge: there is no firm" if scenario.merge else "price_change: there is no product"
             raise InputError(f"[scenarios.{name}] {what} {wanted!r}. {suggest(wanted, sorted(choices))}")
 
 
@@ -49,7 +51,7 @@ def play(substitution: Substitution, demand: Demand, scenario: Scenario) -> tupl
         prices = demand.prices * (1 + _price_changes(demand.frame, roles, scenario))
     solved = np.isfinite(prices)
     before, after = demand.respond(), demand.at(np.where(solved, prices, demand.prices)).respond()
-    gain, found = after.surplus - before.surplus, market_sums(offsets, solved) > 0
+    gain, found = after.surplus - demand.surplus(before), market_sums(offsets, solved) > 0
     columns = {"price_after": prices, "share_after": after.shares, "surplus_change": np.repeat(gain, sizes)}
     sums = [len(sizes), found.sum(), solved.sum(), (prices / demand.prices - 1)[solved].sum()]
     sums += [before.shares[solved].sum(), after.shares[solved].sum(), gain[found].sum()]
@@ -83,7 +85,8 @@ def _named(frame: pd.DataFrame, column: str | None, names: Iterable[str]) -> np.
 def _price_changes(frame: pd.DataFrame, roles: Roles, scenario: Scenario) -> Floats:
     """A product's own entry overrides its firm's, which overrides the one for every product."""
     changes = np.full(len(frame), scenario.price_change.get(EVERY_PRODUCT, 0.0), float)
-    for column in (roles.firm, roles.product):
+    for column, mark in ((roles.firm, FIRM), (roles.product, "")):
         for name, change in scenario.price_change.items():
-            changes[_named(frame, column, [name])] = change
+            if name.startswith(mark):
+                changes[_named(frame, column, [name.removeprefix(mark)])] = change
     return changes

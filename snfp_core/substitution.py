@@ -12,8 +12,8 @@ from snfp_core import diagnostics, pricing
 from snfp_core.blocks import by_size, market_sums, offsets_of, rows_of, take
 from snfp_core.demand import Demand, Preferences
 from snfp_core.design import Design
-from snfp_core.frames import Frames, Roles, id_keys
-from snfp_core.integration import NO_SCHEME, Scheme, make_rule
+from snfp_core.frames import Frames, Roles
+from snfp_core.integration import NO_SCHEME, Scheme, kinked_ladder, make_rule
 from snfp_core.kernel.records import Floats, Indices, Rule
 from snfp_core.runner import Runner
 from snfp_core.settings import Spec
@@ -23,6 +23,10 @@ from snfp_core.summary import Estimate
 _CELLS = 4_000_000  # entries of J x J matrices held at once
 _MOST_UNDEFINED = 0.01  # beyond this share, a mean over the rest would be a mean over a selected sample
 _TAIL = 6.0  # standard deviations. Normal tastes further out, one in a billion, are taken not to exist
+_CAP_ERROR = 5e-4  # relative, in the mean own- and cross-price elasticities
+_UNEQUAL_DOLLARS = (
+    "Surplus needs each consumer to value a dollar alike at all prices and products, and here they don't."
+)
 _HEADLINES = ("own_price", "cross_price", "category", "diversion_outside")
 
 
@@ -81,14 +85,35 @@ class Substitution:
             yield demand if part[-1] == 0 else demand.take(np.flatnonzero(part == number))
 
     def firms(self, demand: Demand) -> np.ndarray:
-        """Without a column of firms, each product is its own."""
-        return id_keys(demand.frame, [self.roles.firm], "data") if self.roles.firm else np.arange(len(demand.prices))
+        """A product without a firm is its own."""
+        alone = np.arange(len(demand.prices))
+        if self.roles.firm is None:
+            return alone
+        codes = pd.factorize(demand.frame[self.roles.firm])[0]
+        return np.where(codes < 0, -1 - alone, codes)
+
+    def settled(self) -> "Substitution":
+        """With a rule fine enough for the cap. It puts a kink in tastes, which a rule fit for the estimate misses."""
+        if self.price_cap is None or self.estimate.scheme == NO_SCHEME:
+            return self
+        dimensions, earlier = len(self.preferences.rule.nodes), []
+        for scheme in kinked_ladder(dimensions):
+            current = replace(self, estimate=replace(self.estimate, scheme=scheme))
+            sums = current._headline_sums(self.estimate.theta[None], 200, self.design.problem.blocks.indices[0])[0, :2]
+            earlier.append(sums[:, 1])
+            if len(earlier) > 2 and np.allclose(earlier[-3:-1], earlier[-1], rtol=_CAP_ERROR, atol=0):
+                break
+        return current
 
     def pieces(self, index: int, extra: Iterable[str] = ()) -> Iterator[Piece]:
         for demand in self.demands(index, extra):
-            piece = measure(demand, self.firms(demand))
+            firms = self.firms(demand)
+            piece = measure(demand, firms)
+            piece.sums["without_firm"] = _moments((firms < 0) * 1.0)
             for method, logit in self.design.logit.items():
                 values = {name: entry["estimate"] for name, entry in logit["parameters"].items()}
+                if not values.keys() & self.design.utility.priced:
+                    values = dict.fromkeys(self.design.utility.priced, np.nan)
                 beta = np.array([values.get(name, 0.0) for name in self.design.utility.priced], float)
                 pull, shares = demand.slopes @ beta * demand.prices, demand.block.shares
                 piece.columns[f"own_price_{method}"] = pull * (1 - shares)
@@ -108,16 +133,8 @@ class Substitution:
             rule = make_rule(Scheme("sobol", 8192), len(preferences.rule.nodes), 0)
             rim = rule._replace(nodes=_TAIL * rule.nodes / np.linalg.norm(rule.nodes, axis=0))
             share, somewhere = _upward_share(demand, rule), somewhere or _upward_share(demand, rim) > 0
-        slopes = demand.slopes
-        firsts = np.repeat(slopes[demand.block.offsets[:-1]], demand.block.sizes, axis=0)
-        if not (
-            np.allclose(slopes, firsts, rtol=1e-6)
-            and np.allclose(slopes, demand.at(1.5 * demand.prices).slopes, rtol=1e-6)
-        ):
-            return (
-                share,
-                "Surplus needs each consumer to value a dollar alike at all prices and products, and here they don't.",
-            )
+        if not demand.linear_in_price.all():
+            return share, _UNEQUAL_DOLLARS
         if somewhere:
             some = f"{share:.2%} of" if share >= 1e-4 else "A few"
             capped = " A cap would only make it a matter of the cap." if self.price_cap else ""
@@ -158,7 +175,7 @@ class Substitution:
             )
         markups = {f"{name}_mean": None if unpriced else mean(sums[name]) for name in ("markup", "lerner", "cost")}
         if obstacle is None and sums["surplus"][0] < markets:
-            obstacle = "In some markets consumers have a positive price coefficient, so their surplus doesn't exist."
+            obstacle = "In some markets surplus doesn't exist: a price coefficient is positive, or differs by product."
         notices = diagnostics.substitution(
             positive,
             self.price_cap is not None,
@@ -167,6 +184,7 @@ class Substitution:
             elasticities["cross_price_mean"],
             problem.blocks.markets - markets,
         )
+        notices += diagnostics.missing_firms(int(sums["without_firm"][1]))
         ownership = "firm" if self.roles.firm else "product"
         return {
             "elasticities": elasticities,
@@ -187,7 +205,8 @@ class Substitution:
         problem, covariance = self.design.problem, self.estimate.covariance
         priced = [name in self.design.utility.priced for name in problem.terms.linear]
         moving = np.flatnonzero(
-            np.pad(priced, (0, len(covariance) - len(priced)), constant_values=True) & (np.diag(covariance) > 0)
+            np.pad(np.array(priced, bool), (0, len(covariance) - len(priced)), constant_values=True)
+            & (np.diag(covariance) > 0)
         )
         if not len(moving):
             return np.full(len(_HEADLINES), np.nan)
@@ -236,6 +255,7 @@ def measure(demand: Demand, firms: np.ndarray | None) -> Piece:
         matrices.append(Matrices(rows, elasticities, diversion))
     others = np.repeat(sizes - 1.0, sizes)
     category = market_sums(block.offsets, shares * (own + cross)) / market_sums(block.offsets, shares)
+    surplus = demand.surplus(responses)
     columns = {
         "own_price": own,
         "cross_price": cross / np.where(others > 0, others, np.nan),
@@ -243,7 +263,7 @@ def measure(demand: Demand, firms: np.ndarray | None) -> Piece:
         "diversion_outside": outside,
         "markup": markup,
         "cost": prices - markup,
-        "surplus": np.repeat(responses.surplus, sizes),
+        "surplus": np.repeat(surplus, sizes),
     }
     sums = {name: _moments(columns[name]) for name in ("own_price", "diversion_outside", "markup", "cost")}
     with np.errstate(all="ignore"):
@@ -254,7 +274,7 @@ def measure(demand: Demand, firms: np.ndarray | None) -> Piece:
         cross_price_weighted=_moments(columns["cross_price"], shares * others),
         category=_moments(category),
         negative_cost=_moments((columns["cost"] < 0) * 1.0),
-        surplus=_moments(responses.surplus),
+        surplus=_moments(surplus),
     )
     return Piece(demand, columns, matrices, sums)
 

@@ -11,7 +11,6 @@ import polars as pl
 from flows.analysis import stored
 from snfp_core import diagnostics
 from snfp_core.errors import InputError, SnfpError
-from snfp_core.integration import make_rule
 from snfp_core.pilot import Pilot
 from snfp_core.problem import Problem
 from snfp_core.runner import Runner
@@ -19,6 +18,7 @@ from snfp_core.settings import Elasticities, Groups, Spec, Subsamples
 from snfp_core.store import DiskStore
 from snfp_core.subsamples import BATCH, Draw, Units, block_order, describe, refined_replication, refit, single_passes
 from snfp_core.substitution import Substitution, mean, own_price_sums
+from snfp_core.summary import Estimate
 
 _ELASTICITY_ROWS = 10_000
 _MOST_GROUPS = 1000
@@ -142,7 +142,7 @@ def groups(
             entries += [
                 {"by": column, "group": units.labels[key], **entry} for key, entry in zip(keys, found, strict=True)
             ]
-    return {"groups": entries}
+    return {"groups": entries, "warnings": diagnostics.in_groups(entries)}
 
 
 def _natural(label: str) -> tuple[int, str]:
@@ -157,13 +157,18 @@ def _estimate_group(substitution: Substitution, units: Units, key: int) -> dict[
     try:
         fit = refit(problem, spec, estimate.scheme, choose, estimate.theta, units.store, check=True)
     except SnfpError as error:
-        return {"markets": markets, "parameters": {}, _OWN_PRICE: None, "unavailable": str(error)}
+        return {"markets": markets, "parameters": {}, _OWN_PRICE: None, "warnings": [], "unavailable": str(error)}
     parameters = problem.parameters(spec)
-    rule = make_rule(fit.scheme, parameters.dimensions, spec.seed)
-    preferences = replace(substitution.preferences, theta=fit.theta, rule=rule)
+    estimate = Estimate(fit.theta, fit.covariance, fit.scheme)
+    preferences = replace(substitution, estimate=estimate).settled().preferences
+    clusters, facts = fit.sums.spread.clusters, {**fit.facts, "first_stage_f": {}}
+    notices = diagnostics.at_bounds(parameters, fit.theta, fit.free)
+    notices += diagnostics.inference(facts, problem.terms.cluster, clusters, fit.scheme.method == "shared")
+    notices += diagnostics.failed_inversions(fit.sums.failures, [], 0)
     sums = sum(own_price_sums(preferences, *substitution.read(index), choose(index, {})) for index in indices)
     table = {
         name: {"estimate": value, "std_error": error}
         for name, value, error in zip(parameters.names, fit.theta, fit.errors, strict=True)
     }
-    return {"markets": markets, "parameters": table, _OWN_PRICE: mean(np.asarray(sums)), "unavailable": None}
+    figures = {"markets": markets, "clusters": clusters, "parameters": table, _OWN_PRICE: mean(np.asarray(sums))}
+    return {**figures, "warnings": notices, "unavailable": None}

@@ -88,4 +88,4 @@ def load_pilot(design: Path, pilot: Path) -> tuple[Problem, Pilot]:
 
 def load_substitution(shards: Path, design: Path, refine: Path, spec: Spec, settings: Elasticities) -> Substitution:
     estimate = Estimate.from_record(load(refine, "estimate"))
-    return Substitution(Shards.at(shards), load_design(design), spec, estimate, settings.price_cap)
+    return Substitution(Shards.at(shards), load_design(design), spec, estimate, settings.price_cap).settled()

@@ -1,6 +1,7 @@
 """The notebook interface, on simulated data whose truth is known."""
 
 import dataclasses
+import json
 import subprocess
 import sys
 
@@ -9,8 +10,10 @@ import pandas as pd
 import polars as pl
 import pytest
 from scipy import optimize
+from scipy.special import ndtri
 
 from snfp_core import ConvergenceError, InputError, estimate, keys
+from snfp_core.files import jsonable
 from tests.snfp_core import panel, twin
 
 MODEL = {"linear": "1 + x + prices", "random": "0 + x + prices", "instruments": panel.INSTRUMENTS, "cluster": "market"}
@@ -85,6 +88,7 @@ def test_nothing_depends_on_row_order_shards_or_the_kind_of_frame(data, result, 
     np.testing.assert_allclose(
         other.elasticities().own_price, result.elasticities().own_price[shuffled.index], rtol=1e-7
     )
+    pd.testing.assert_frame_equal(run(shuffled).elasticities().sort_index(), result.elasticities(), rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -194,18 +198,18 @@ def test_hausman_prices_leave_ones_own_out(small, many_shards, call, own):
 
 
 def test_the_price_cap_acts_inside_utility(small):
-    result = run(small, random="0 + prices", integration="quadrature", nodes=9, price_cap=-1.8)
+    result = run(small, random="0 + prices", price_cap=-1.8)
     table, market = result.tidy().estimate, small[small.market_ids == 7]
-    nodes, weights = panel.hermite(9, 1)
+    nodes, weights = ndtri((np.arange(50_000)[None] + 0.5) / 50_000), np.full(50_000, 1 / 50_000)
     alpha = np.minimum(table["prices"] + table["sigma[prices]"] * nodes, -1.8)
-    assert 0 < (alpha == -1.8).sum() < 9
+    assert 0.1 < (alpha == -1.8).mean() < 0.9
     prices, shares = market.prices.to_numpy(), market.shares.to_numpy()
     delta = twin.contraction(shares, prices[:, None] * alpha, weights)
     moved = [
         np.log(twin.shares(delta, (prices * (1 + step))[:, None] * alpha, weights) / shares)
         for step in 1e-7 * np.eye(len(prices))
     ]
-    np.testing.assert_allclose(result.elasticity_matrix(7), np.transpose(moved) / 1e-7, rtol=1e-4)
+    np.testing.assert_allclose(result.elasticity_matrix(7), np.transpose(moved) / 1e-7, rtol=1e-3)
 
 
 def test_errors_of_mean_elasticities_follow_the_delta_method(small):
@@ -308,6 +312,73 @@ def test_serial_correlation_is_that_of_the_shocks_a_week_apart(small):
     assert result.to_dict()["diagnostics"]["serial_correlation"] == pytest.approx(pairs.xi_x.corr(pairs.xi_y))
 
 
+def test_entries_fixed_at_zero_leave_the_model(small):
+    columns = ["estimate", "std_error"]
+    diagonal = run(small, correlated=True, fixed={"sigma[prices,x]": 0}).tidy()
+    pd.testing.assert_frame_equal(diagonal[columns], run(small).tidy()[columns])
+    assert (
+        "sigma[x]"
+        not in run(small, correlated=True, fixed={"sigma[x]": 0, "sigma[prices,x]": 0.1}, lognormal="x").tidy().index
+    )
+
+
+def test_a_diagonal_at_zero_does_not_trap_a_correlated_search():
+    data = panel.simulate(20, 15, features=["correlated"], noise=0.3)[0]
+    model = {"random": "1 + x + prices", "weighting": "2sls", "integration": "quadrature", "nodes": 4}
+    nested, full = (run(data, correlated=flag, **model).to_dict()["diagnostics"]["objective"] for flag in (False, True))
+    assert full < min(nested, 0.3)
+
+
+def test_a_model_needs_no_linear_term():
+    data = panel.simulate(features=["lognormal"])[0]
+    result = run(
+        data.assign(x_bin=data.x.round()), linear="0 + prices", random="0 + prices", lognormal="prices", absorb="x_bin"
+    )
+    assert list(result.tidy().index) == ["sigma[prices]", "mu[prices]"]
+    assert result.to_dict()["elasticities"]["own_price_std_error"] > 0
+
+
+def test_a_price_change_tells_products_from_firms(small):
+    result = run(small, random="")
+    for name, changed in ((1, {1}), ("firm:1", {2, 3})):
+        after = result.scenario(price_change={name: 0.1}).price_after
+        assert set(small.product_ids[after != small.prices]) == changed
+
+
+def test_surplus_is_withheld_if_any_market_values_a_dollar_unequally(data):
+    rare = (data.market_ids == 5) & (data.index == data.index[data.market_ids == 5][0])
+    result = run(
+        data.assign(rare=rare | (data.index == 4000)),
+        linear="1 + x + prices + prices:rare",
+        random="",
+        instruments="cost + rare",
+    )
+    assert result.to_dict()["surplus"]["mean"] is None
+
+
+def test_a_product_without_a_firm_is_its_own_and_counted(small):
+    result = run(small.assign(firm_ids=small.firm_ids.mask(small.firm_ids == 1)), random="")
+    apart = run(small.assign(firm_ids=small.firm_ids.mask(small.firm_ids == 1, small.product_ids + 10)), random="")
+    np.testing.assert_allclose(result.elasticities().markup, apart.elasticities().markup)
+    assert f"{(small.firm_ids == 1).sum()} rows" in messages(result)["missing_firms"]
+
+
+def test_dates_are_categories_and_can_be_compared(small):
+    data = small.assign(date=pd.Timestamp("2020-01-05") + pd.to_timedelta(7 * small.week, "D"))
+    for by_date, by_week in (("C(date)", "C(week)"), ("I(date > '2020-02-01')", "I(week > 3)")):
+        one, other = (run(data, linear=f"1 + x + prices + {term}", random="") for term in (by_date, by_week))
+        np.testing.assert_allclose(one.tidy().estimate, other.tidy().estimate)
+        assert json.dumps(jsonable(one._substitution.design.record()))
+
+
+def test_agents_who_share_a_draw_share_its_error():
+    data, agents = panel.simulate(features=["demographics"])
+    model = {"agents_by": "store", "demographics": {"prices": "income"}, "integration": "shared", "nodes": 8}
+    agents = agents.groupby("store").head(1).drop(columns="weights")
+    few, many = (run(data, agents=agents.loc[agents.index.repeat(copies)], **model).tidy() for copies in (8, 32))
+    np.testing.assert_allclose(few.std_error, many.std_error, rtol=1e-6)
+
+
 def test_no_convergence_gives_no_result(data):
     with pytest.raises(ConvergenceError, match="No converged estimate"):
         run(data, max_passes=1)
@@ -329,7 +400,9 @@ def test_no_convergence_gives_no_result(data):
         ({"instruments": "cost + blp(x + 1)"}, "wrong arguments"),
         ({"instruments": "cost + log(blp(x))"}, "two columns"),
         ({"cluster": "product_ids"}, "varies within market"),
-        ({"absorb": "prices", "random": "0 + x"}, "no term with the price is left"),
+        ({"absorb": "prices", "random": "0 + x"}, "no variation in 'prices'"),
+        ({"absorb": "prices"}, "no variation in 'prices'"),
+        ({"instruments": "cost + blp(shares)"}, "built from an endogenous column"),
         ({"lognormal": "feat"}, "not a random term"),
         ({"demographics": "income"}, "no table of agents"),
         ({"bounds": {"sigma[price]": (0, 1)}}, r"Did you mean 'sigma\[prices\]'"),

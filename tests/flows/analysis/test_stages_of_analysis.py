@@ -130,6 +130,7 @@ def test_a_group_is_estimated_as_its_markets_would_be_alone(data, results):
     (south,) = (entry for entry in results["groups"] if entry["group"] == "south")
     alone = notebook(data[data.region == "south"])
     np.testing.assert_allclose(pd.DataFrame(south["parameters"]).T, alone.tidy()[["estimate", "std_error"]], rtol=1e-5)
+    assert south["clusters"] == 20 and "few_clusters" in {notice["code"] for notice in results["warnings"]}
     assert south["own_price_mean"] == pytest.approx(alone.elasticities().own_price.mean(), rel=1e-6)
 
 
