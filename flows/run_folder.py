@@ -112,12 +112,18 @@ class RunFolder:
         self._save(replace(self.manifest, incoming=None, outgoing=[]))
         shutil.rmtree(incoming, ignore_errors=True)
 
-    def prune(self, keep: Collection[str] = ()) -> None:
+    def prune(self, keep: Collection[str]) -> None:
         """Remove scratch, and every stage that is neither in `keep` nor behind the published results."""
         wanted = {*keep, *self.manifest.stages}
+        self._remove(lambda name: name not in wanted)
+
+    def remove_scratch(self) -> None:
+        self._remove(lambda name: False)
+
+    def _remove(self, superseded: Callable[[str], bool]) -> None:
         for path in list(self.stages.iterdir()) if self.stages.is_dir() else []:
             entry = _OUR_STAGE_ENTRY.fullmatch(path.name)
-            if entry and (entry["name"] not in wanted or entry["suffix"].endswith(PARTIAL_SUFFIX)):
+            if entry and (superseded(entry["name"]) or entry["suffix"].endswith(PARTIAL_SUFFIX)):
                 if path.is_dir():
                     shutil.rmtree(path, ignore_errors=True)
                 else:
@@ -148,7 +154,10 @@ def open_run_folder(root: Path) -> Iterator[RunFolder]:
             write_json(root / _HOLDER, _introduction())
             folder = RunFolder(root)
             folder.finish_publishing()
-            yield folder
+            try:
+                yield folder
+            finally:
+                folder.remove_scratch()  # tasks that outlived a failed stage may have made its folder again
     finally:
         (root / _HOLDER).unlink(missing_ok=True)
         lock.release()

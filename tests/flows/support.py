@@ -116,6 +116,8 @@ def read_until(process, text):
         lines.append(line)
         if text in line:
             return "".join(lines)
+        if line.startswith("The run failed"):  # a schedule would go on for ever
+            break
     raise AssertionError(f"{text!r} never came:\n{''.join(lines)}")
 
 
