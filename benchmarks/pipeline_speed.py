@@ -74,7 +74,7 @@ def scale(scratch: Path, largest: int = 100_000_000) -> None:
         "F",
         "Pilot + online, 1,024 nodes (s)",
         "F",
-        "Refinement, `auto` (s)",
+        "A pass for errors, two workers (s)",
     ]
     sizes = [size for size in (400_000, 4_000_000) if size < largest] + [largest]
     header += ["Largest error (s.e.)", "Peak memory of all processes (GB)", "Estimating worker above its imports (MB)"]
@@ -91,7 +91,7 @@ def _stream(folder: Path, markets: int) -> list[object]:
             with ProcessPoolExecutor(1, get_context("spawn")) as worker:
                 seconds, unit, pilot, estimate, added = worker.submit(_pilot_and_pass, problem, spec).result()
             row[1:1] = [f"{seconds:,.1f}", f"{seconds / markets / unit:.2f}"]
-        seconds, fit = timed(lambda: Refinement(problem, spec, pilot.scheme, store, run).refine(estimate, pilot.rivals))
+        seconds, fit = timed(lambda: Refinement(problem, spec, pilot.scheme, store, run).plug_in(estimate, pilot))
     shutil.rmtree(folder)
     error = np.max(np.abs(fit.theta - list(design.truth.values())) / fit.errors)
     return [*row, f"{seconds:,.1f}", f"{error:.1f}", f"{peak[0] / 1e9:.2f}", f"{added / 1e6:.0f}"]

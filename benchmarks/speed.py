@@ -1,6 +1,6 @@
 """Prints the tables of docs/speed.md. Run it from the checkout, on an idle machine:
 
-python -m benchmarks.speed               # everything: about 50 minutes, and 55 GB of disk for `scale`
+python -m benchmarks.speed               # everything: about 45 minutes, and 55 GB of disk for `scale`
 python -m benchmarks.speed online peer   # some parts
 """
 

@@ -299,7 +299,7 @@ def add_sums(parts: Iterable[dict[str, Floats]]) -> dict[str, Floats]:
     return sums
 
 
-def _moments(values: Floats, weights: Floats | None = None) -> Floats:
+def _moments(values: np.ndarray, weights: Floats | None = None) -> Floats:
     """The weight, sum and sum of squares of the values that exist."""
     known = np.isfinite(values)
     values, weights = np.where(known, values, 0.0), known * (1.0 if weights is None else weights)

@@ -1,21 +1,23 @@
-"""How the single pass at T = 2,000 depends on details that the paper's text leaves open (see docs/montecarlo.md).
+"""Two experiments on why our Monte Carlo figures differ from the paper's (see docs/montecarlo.md).
 
-python -m benchmarks.single_pass_protocol
+python -m benchmarks.paper_protocol
 """
 
 from dataclasses import replace
 
 import numpy as np
+from scipy.optimize import minimize
 
 from benchmarks.measure import print_table
+from snfp_core.integration import Scheme
 from snfp_core.online import run_online
-from snfp_core.pilot import run_pilot
+from snfp_core.pilot import passes_for, run_pilot
 from snfp_core.runner import Serial
 from snfp_core.settings import Integration, Spec
 from snfp_core.simulation import DESIGNS
 from snfp_core.store import MemoryStore
 
-DESIGN, REPLICATIONS = DESIGNS["baseline"], 1000
+DESIGN, REPLICATIONS = DESIGNS["baseline"], 400
 TRUTH = np.array(list(DESIGN.truth.values()))
 
 
@@ -31,7 +33,26 @@ def errors(seed: int) -> dict[str, np.ndarray]:
     return found
 
 
+def boundary(seed: int) -> tuple[bool, bool]:
+    """Whether L-BFGS-B in sigma from a random start ends at the boundary, and whether the minimum is there."""
+    design, run = DESIGNS["small-sample"], Serial()
+    problem = design.problem(8000, seed, MemoryStore(), run)
+    passes = passes_for(problem.blocks, Scheme("quadrature", 16), problem.parameters(Spec(design.model)), 0)
+
+    def objective(sigma: np.ndarray) -> tuple[float, np.ndarray]:
+        sums = passes.sums(np.r_[0, 0, sigma], run)
+        total, jacobian = problem.whitener @ sums.spread.total, problem.whitener @ sums.jacobian
+        left = total - jacobian[:, :2] @ np.linalg.lstsq(jacobian[:, :2], total)[0]
+        return left @ left, 2 * left @ jacobian[:, 2:]
+
+    start = np.random.default_rng(seed).uniform(0.01, 5, 1)
+    found = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=[(0.01, 5)]).x[0]
+    return found <= 0.02, objective(np.array([0.02]))[1][0] >= 0
+
+
 if __name__ == "__main__":
+    stopped, true = np.mean([boundary(seed) for seed in range(REPLICATIONS)], axis=0)
+    print(f"T = 8,000: L-BFGS-B ends at the boundary in {stopped:.1%} of samples. It is a minimum in {true:.1%}.\n")
     outcomes = [errors(seed) for seed in range(REPLICATIONS)]
     gaps = {name: np.array([outcome[name] for outcome in outcomes]) for name in outcomes[0]}
     cells = {name: zip(gap.mean(axis=0), np.sqrt((gap**2).mean(axis=0)), strict=True) for name, gap in gaps.items()}
