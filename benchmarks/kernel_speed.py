@@ -23,7 +23,7 @@ from snfp_core.settings import Estimation, Integration, Model, Spec
 from snfp_core.simulation import DESIGNS
 from snfp_core.store import DiskStore, MemoryStore
 
-_REPEATS = 5
+_REPEATS = 7
 _BASELINE = DESIGNS["baseline"]
 _AVX2 = "+avx2,+fma,+avx,+sse4.2,+sse4.1,+ssse3,+sse3,+bmi,+bmi2,+popcnt"
 
@@ -45,12 +45,12 @@ def avx2(scratch: Path) -> None:
 
 def _cases(scratch: Path) -> Iterator[list[object]]:
     compile_all()
-    problem = _BASELINE.problem(131_072, 0, DiskStore(scratch / "baseline"), Serial())
+    problem = _BASELINE.problem(65_536, 0, DiskStore(scratch / "baseline"), Serial())
     for method, nodes, target in (("sobol", 1024, 1.6), ("fresh", 1024, 2.4), ("auto", None, 0.35)):
         yield _case(f"J = 4, `{method}`", target, problem, Spec(_BASELINE.model, Integration(method, nodes)))
     start = {f"sigma[{name}]": designs.SIGMA for name in designs.WIDE_NAMES}
     spec = Spec(Model(""), Integration("sobol", 1024), Estimation(pilot_markets=500, start=start))
-    for smallest, largest, markets, target in ((25, 25, 4000, 3), (100, 100, 1000, 3), (1, 150, 1300, 3.5)):
+    for smallest, largest, markets, target in ((25, 25, 2000, 3), (100, 100, 600, 3), (1, 150, 700, 3.5)):
         make = partial(designs.wide_block, smallest, largest, markets)
         problem = build_problem(make, 3, designs.WIDE_TERMS, DiskStore(scratch / f"wide{largest}"), Serial())
         yield _case(

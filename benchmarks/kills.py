@@ -1,6 +1,6 @@
 """Kill `snfp run` at random moments, across all its stages, and check that each resumed run gives the same numbers.
 
-    python benchmarks/kills.py [--kills 50] [--seed 0]
+    python -m benchmarks.kills [--kills 50] [--seed 0]
 
 Each trial starts with the results of an earlier run in place and no finished stage. After the kill, the published
 results must be wholly the old ones or wholly the new, and every file that a resumed run could read must be complete.

@@ -33,26 +33,27 @@ def errors(seed: int) -> dict[str, np.ndarray]:
     return found
 
 
-def boundary(seed: int) -> tuple[bool, bool]:
-    """Whether L-BFGS-B in sigma from a random start ends at the boundary, and whether the minimum is there."""
+def boundary(seed: int) -> list[bool]:
+    """Whether a minimum is at the boundary, and whether L-BFGS-B in sigma from a random start ends there: on the
+    objective of summed moments, and on that of mean moments."""
     design, run = DESIGNS["small-sample"], Serial()
     problem = design.problem(8000, seed, MemoryStore(), run)
     passes = passes_for(problem.blocks, Scheme("quadrature", 16), problem.parameters(Spec(design.model)), 0)
 
-    def objective(sigma: np.ndarray) -> tuple[float, np.ndarray]:
+    def objective(sigma: np.ndarray, divisor: int) -> tuple[float, np.ndarray]:
         sums = passes.sums(np.r_[0, 0, sigma], run)
         total, jacobian = problem.whitener @ sums.spread.total, problem.whitener @ sums.jacobian
         left = total - jacobian[:, :2] @ np.linalg.lstsq(jacobian[:, :2], total)[0]
-        return left @ left, 2 * left @ jacobian[:, 2:]
+        return left @ left / divisor, 2 * left @ jacobian[:, 2:] / divisor
 
     start = np.random.default_rng(seed).uniform(0.01, 5, 1)
-    found = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=[(0.01, 5)]).x[0]
-    return found <= 0.02, objective(np.array([0.02]))[1][0] >= 0
+    found = [minimize(objective, start, (n,), "L-BFGS-B", True, bounds=[(0.01, 5)]).x[0] for n in (1, problem.rows)]
+    return [objective(np.array([0.02]), 1)[1][0] >= 0, *(sigma <= 0.02 for sigma in found)]
 
 
 if __name__ == "__main__":
-    stopped, true = np.mean([boundary(seed) for seed in range(REPLICATIONS)], axis=0)
-    print(f"T = 8,000: L-BFGS-B ends at the boundary in {stopped:.1%} of samples. It is a minimum in {true:.1%}.\n")
+    rates = np.mean([boundary(seed) for seed in range(REPLICATIONS)], axis=0)
+    print_table(["A minimum at the boundary", "L-BFGS-B on sums", "L-BFGS-B on means"], [[f"{r:.1%}" for r in rates]])
     outcomes = [errors(seed) for seed in range(REPLICATIONS)]
     gaps = {name: np.array([outcome[name] for outcome in outcomes]) for name in outcomes[0]}
     cells = {name: zip(gap.mean(axis=0), np.sqrt((gap**2).mean(axis=0)), strict=True) for name, gap in gaps.items()}

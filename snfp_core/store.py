@@ -2,9 +2,9 @@
 
 import json
 import mmap
+import os
 import shutil
 import tempfile
-import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, field
@@ -19,6 +19,7 @@ from snfp_core.files import replacing
 Arrays = dict[str, np.ndarray]
 
 _FORMAT = 1
+_READ_AHEAD = 2**17  # Linux may ignore the rest of a longer request
 
 
 class Store(Protocol):
@@ -89,8 +90,12 @@ class DiskStore:
         return arrays
 
     def expect(self, name: str, index: int) -> None:
-        """Read the file into the system's cache on another thread, so that the disk works while we compute."""
-        threading.Thread(target=_read_through, args=(self._path(name, index),), daemon=True).start()
+        """Have the system read the file ahead, so that the disk works while we compute."""
+        if not hasattr(os, "posix_fadvise"):
+            return
+        with suppress(OSError), self._path(name, index).open("rb") as file:  # `load` says what is wrong with a file
+            for start in range(0, os.fstat(file.fileno()).st_size, _READ_AHEAD):
+                os.posix_fadvise(file.fileno(), start, _READ_AHEAD, os.POSIX_FADV_WILLNEED)
 
     def remove(self, name: str) -> None:
         shutil.rmtree(self.folder / name, ignore_errors=True)
@@ -103,10 +108,3 @@ class DiskStore:
 
     def _path(self, name: str, index: int) -> Path:
         return self.folder / name / f"{index:05d}.arrays"
-
-
-def _read_through(path: Path) -> None:
-    with suppress(OSError), path.open("rb", buffering=0) as file:  # `load` reports what is wrong with a file
-        buffer = bytearray(2**20)
-        while file.readinto(buffer):
-            pass

@@ -29,12 +29,12 @@ def invert(shares: Floats, x2: Floats, width: int, exact: bool, work: Workspace)
     """
     products = len(shares)
     if _start(shares, x2, work) < _SAFE_EXPONENT:
-        tabulate(x2, width, work)
-        if products <= SMALL:
-            if _newton(products, width, exact, work):
-                return SOLVED_AND_FACTORISED
-        elif _accelerated_contraction(products, width, exact, work):
-            return SOLVED
+        if products > SMALL:
+            tabulate(x2, width, work)
+            if _accelerated_contraction(products, width, exact, work):
+                return SOLVED
+        elif _newton(x2, width, exact, work):
+            return SOLVED_AND_FACTORISED
     return SOLVED if _safeguarded(shares, x2, width, work) else FAILED
 
 
@@ -95,16 +95,16 @@ def _measure(products: int, work: Workspace) -> bool:
 
 
 @inlined
-def _newton(products: int, width: int, exact: bool, work: Workspace) -> bool:
-    previous = 0.0  # the squared length of the last step
-    for _ in range(20):
+def _newton(x2: Floats, width: int, exact: bool, work: Workspace) -> bool:
+    products, previous = len(x2), 0.0  # the squared length of the last step
+    for sweep in range(20):
         if not _rescale(products, work):
             return False
         reused = not exact and 0.0 < previous < 4e-4  # after a short step, the last Jacobian still serves
         if reused:
             sweep_shares(products, width, work)
         else:
-            sweep_small(products, width, work)
+            sweep_small(x2, sweep == 0, width, work)
             store(work.accepted, 0, load(work.fitted, 0))  # the shares that go with this Jacobian
         if not (_measure(products, work) and (reused or factorise(work.factor, products))):
             return False

@@ -142,9 +142,9 @@ def sweep_jacobian(products: int, width: int, work: Workspace) -> None:
         work.factor[j, j] += work.fitted[j]
 
 
-def _fused_sweep(products: int) -> Callable[[int, Workspace], None]:
+def _fused_sweep(products: int) -> Callable[[Floats, bool, int, Workspace], None]:
     """`sweep_shares` and `sweep_jacobian` in one pass, for a number of products that is known when compiling."""
-    slots = products * (products + 1)
+    slots = products * (products + 2)
 
     @intrinsic
     def registers(typing: Any) -> Any:
@@ -162,9 +162,19 @@ def _fused_sweep(products: int) -> Callable[[int, Workspace], None]:
         return kind(), emit
 
     @inlined
-    def sweep(width: int, work: Workspace) -> None:
-        sums = registers()
+    def sweep(x2: Floats, first: bool, width: int, work: Workspace) -> None:
+        sums, mu = registers(), LANES * products * (products + 1)
         for r in range(0, width, LANES):
+            if first:  # `tabulate` as we go, while these consumers are still in registers
+                store(work.outside, r, splat(1.0))
+                for j in range(products):
+                    store(sums, mu + LANES * j, splat(0.0))
+                for k in range(x2.shape[1]):
+                    c = LOG2_E * load(work.coefficients[k], r)
+                    for j in range(products):
+                        store(sums, mu + LANES * j, load(sums, mu + LANES * j) + x2[j, k] * c)
+                for j in range(products):
+                    store(work.table, r * products + LANES * j, exp2(load(sums, mu + LANES * j)))
             denominator = splat(1.0)
             for j in range(products):
                 denominator += work.scale[j] * load(work.table, r * products + LANES * j)
@@ -191,20 +201,21 @@ _sweep1, _sweep2, _sweep3, _sweep4, _sweep5, _sweep6 = (_fused_sweep(size) for s
 
 
 @inlined
-def sweep_small(products: int, width: int, work: Workspace) -> None:
-    """Shares and their Jacobian from an unshifted table, for up to `SMALL` products."""
+def sweep_small(x2: Floats, first: bool, width: int, work: Workspace) -> None:
+    """Shares and their Jacobian for up to `SMALL` products. The `first` sweep of a market also fills the table."""
+    products = len(x2)
     if products == 1:
-        _sweep1(width, work)
+        _sweep1(x2, first, width, work)
     elif products == 2:
-        _sweep2(width, work)
+        _sweep2(x2, first, width, work)
     elif products == 3:
-        _sweep3(width, work)
+        _sweep3(x2, first, width, work)
     elif products == 4:
-        _sweep4(width, work)
+        _sweep4(x2, first, width, work)
     elif products == 5:
-        _sweep5(width, work)
+        _sweep5(x2, first, width, work)
     else:
-        _sweep6(width, work)
+        _sweep6(x2, first, width, work)
     for j in range(products):
         work.fitted[j] = work.scale[j] * total(load(work.lane_sums, LANES * j))
         for k in range(j + 1):
