@@ -46,7 +46,7 @@ def memory(scratch: Path) -> None:
 def _speed_ups(folder: Path) -> Iterator[list[object]]:
     settings = load_config(folder / "config.toml").main
     shards, design, pilot, refine = (
-        next((folder / "run" / "stages").glob(f"{name}-*")) for name in ("shuffle", "design", "pilot", "refine")
+        next((folder / "run" / "stages").glob(f"{name}-*/")) for name in ("shuffle", "design", "pilot", "refine")
     )
     problem, start = stored.load_pilot(design, pilot)
     passes = passes_for(problem.blocks, start.scheme, problem.parameters(settings.spec), 0)
@@ -155,7 +155,7 @@ def subsamples(scratch: Path) -> None:
     one, (whole, peak), two = study(200, 1)[0], study(1000, 2), study(200, 2)[0]
     compile_all()
     problem, pilot = stored.load_pilot(
-        *(next((scratch / "run" / "stages").glob(f"{name}-*")) for name in ("design", "pilot"))
+        *(next((scratch / "run" / "stages").glob(f"{name}-*/")) for name in ("design", "pilot"))
     )
     seconds, progress = min(
         (timed(lambda: run_online(problem, load_config(config).main.spec, pilot, Serial())) for _ in range(3)),

@@ -135,7 +135,7 @@ def test_a_group_is_estimated_as_its_markets_would_be_alone(data, results):
 
 
 def test_a_refined_replication_is_the_estimate_on_its_markets(data, run, results):
-    problem, _ = stored.load_pilot(*(next((run / "stages").glob(f"{name}-*")) for name in ("design", "pilot")))
+    problem, _ = stored.load_pilot(*(next((run / "stages").glob(f"{name}-*/")) for name in ("design", "pilot")))
     draw, ids = Draw(0, 0.1, 20, None), data.market_ids.unique()
     chosen = ids[draw(0, {"keys": text_keys(map(str, ids))})]
     table = read(run, "summaries/replications.parquet").query("fraction == 0.1 and refined")
@@ -172,7 +172,7 @@ def test_a_replication_equals_a_stand_alone_pass(data, run, run_here, without_re
     (config := run.parent / f"{unit}.toml").write_text(head + study)
     run_here("run", config)
     stages = run.parent / unit / "stages"
-    problem, pilot = stored.load_pilot(*(next(stages.glob(f"{name}-*")) for name in ("design", "pilot")))
+    problem, pilot = stored.load_pilot(*(next(stages.glob(f"{name}-*/")) for name in ("design", "pilot")))
     assert len(problem.blocks.indices) > 1
     store_keys = dict(zip(text_keys(map(str, data.market_ids)).tolist(), text_keys(map(str, data.store)), strict=True))
 
