@@ -66,7 +66,6 @@ def _speed_ups(folder: Path) -> Iterator[list[object]]:
 
 def scale(scratch: Path, largest: int = 100_000_000) -> None:
     """Blocks are simulated straight to disk, then streamed. The largest size is cut to what the disk can hold."""
-    compile_all()
     largest = min(largest, int(0.9 * shutil.disk_usage(scratch).free / _BLOCK_BYTES_A_MARKET))
     header = [
         "Markets",
@@ -134,7 +133,8 @@ def effects(scratch: Path) -> None:
     for name, absorb in (("without", []), ("with", ["product_ids:store", "week"])):
         (scratch / "config.toml").write_text(f'output = "{name}"\n{tables}absorb = {json.dumps(absorb)}\n')
         results, seconds, peak = run_config(scratch / "config.toml", name)
-        rows.append([sum(results["seconds"][stage] for stage in _ESTIMATION), seconds, peak / 1e9])
+        times = results["seconds"]
+        rows.append([sum(times[stage] for stage in _ESTIMATION), seconds, peak / 1e9])
     rows.append(np.divide(rows[1], rows[0]))
     labels = "No effects", "Product by store, and week", "Ratio (target: 3)"
     header = ["A million markets", "Design to refinement (s)", "Whole run (s)", "Peak memory (GB)"]
@@ -142,7 +142,7 @@ def effects(scratch: Path) -> None:
 
 
 def subsamples(scratch: Path) -> None:
-    """The paper's study at the paper's size. The speed-up is taken on a fifth of it."""
+    """The paper's study at the paper's size. The speed-up is taken on 80 replications."""
     config = scratch / "config.toml"
     text = f'output = "run"\n{designs.write_yogurt_like(scratch / "markets", _PAPER_MARKETS)}'
     text += "[estimation]\npilot_markets = 5000\n[subsamples]\n"
@@ -152,17 +152,14 @@ def subsamples(scratch: Path) -> None:
         results, _, peak = run_config(config, workers=workers)
         return results, peak
 
-    one, (whole, peak), two = study(200, 1)[0], study(1000, 2), study(200, 2)[0]
-    compile_all()
+    one, (whole, peak), two = study(80, 1)[0], study(1000, 2), study(80, 2)[0]
     problem, pilot = stored.load_pilot(
         *(next((scratch / "run" / "stages").glob(f"{name}-*/")) for name in ("design", "pilot"))
     )
-    seconds, progress = min(
-        (timed(lambda: run_online(problem, load_config(config).main.spec, pilot, Serial())) for _ in range(3)),
-        key=lambda pair: pair[0],
-    )
+    spec = load_config(config).main.spec
+    seconds = np.median([timed(partial(run_online, problem, spec, pilot, Serial()))[0] for _ in range(7)])
     visits = sum(entry["markets_mean"] * entry["replications"] for entry in whole["subsamples"])
-    taken, implied = whole["seconds"]["subsamples"], visits * seconds / progress.visited / 2
+    taken, implied = whole["seconds"]["subsamples"], visits * seconds / (problem.blocks.markets - pilot.markets) / 2
     figures = [
         f"{visits:,.0f}",
         whole["method"]["nodes"],

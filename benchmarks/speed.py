@@ -21,7 +21,9 @@ def main() -> None:
         parser.error(f"there is no part {unknown.pop()!r}")
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")  # before NumPy loads: one core means one core
     from benchmarks import kernel_speed, pipeline_speed
+    from snfp_core.kernel import compile_all
 
+    compile_all()  # so that no timing includes it
     for part in options.parts or PARTS:
         print(f"## {part}\n", flush=True)
         with tempfile.TemporaryDirectory(dir=options.scratch) as scratch:

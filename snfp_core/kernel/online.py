@@ -22,6 +22,7 @@ from snfp_core.kernel.records import (
     Tastes,
     Workspace,
 )
+from snfp_core.kernel.simd import LANES, prefetch
 
 WAITING, STEPS, PROJECTED, FAILURES = range(4)
 
@@ -63,7 +64,8 @@ def algorithm_1(
 ) -> None:
     """Visit the given markets of a block in turn. `effects` holds each row's absorbed effects, or is empty."""
     theta1, theta2 = state.theta[: block.x1.shape[1]], state.theta[block.x1.shape[1] :]
-    for t in markets:
+    for position, t in enumerate(markets):
+        _fetch_ahead(block, markets, position)
         first, last = block.offsets[t], block.offsets[t + 1]
 
         # Inner loop, for market t only: the delta at which its simulated shares equal S_t
@@ -84,6 +86,24 @@ def algorithm_1(
         state.counts[WAITING] += 1
         if state.counts[WAITING] == recursion.batch:
             _update(recursion, state)
+
+
+@inlined
+def _fetch_ahead(block: Block, markets: Indices, position: int) -> None:
+    """Subsamples and later epochs jump about in a block, and would otherwise wait for memory at every market."""
+    if position + 2 < len(markets):
+        prefetch(block.offsets, markets[position + 2])
+        first = block.offsets[markets[position + 1]]
+        last = min(block.offsets[markets[position + 1] + 1], first + LANES)
+        _fetch_rows(block.shares, 1, first, last)
+        for matrix in (block.x2, block.x1, block.z):
+            _fetch_rows(matrix, matrix.shape[1], first, last)
+
+
+@inlined
+def _fetch_rows(array: Floats, columns: int, first: int, last: int) -> None:
+    for index in range(first * columns, last * columns + LANES - 1, LANES):
+        prefetch(array, index)
 
 
 @inlined
