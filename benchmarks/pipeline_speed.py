@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -13,7 +14,7 @@ import psutil
 
 from benchmarks import designs, ingest
 from benchmarks.measure import peak_memory, print_table, run_config, snfp, spread, timed, yardstick
-from flows.analysis import stored
+from flows.analysis import robustness, stored
 from flows.analysis.substitution import elasticities
 from flows.cluster import open_runner
 from flows.config import load_config
@@ -22,8 +23,8 @@ from snfp_core.kernel import compile_all
 from snfp_core.online import run_online
 from snfp_core.pilot import passes_for, run_pilot
 from snfp_core.refine import Refinement
-from snfp_core.runner import Serial
-from snfp_core.settings import Integration, Spec
+from snfp_core.runner import Runner, Serial
+from snfp_core.settings import Elasticities, Integration, Spec, Subsamples
 from snfp_core.simulation import DESIGNS
 from snfp_core.store import DiskStore
 
@@ -141,40 +142,34 @@ def effects(scratch: Path) -> None:
     print_table(header, ([label, *(f"{value:.2f}" for value in row)] for label, row in zip(labels, rows, strict=True)))
 
 
-def subsamples(scratch: Path) -> None:
-    """The paper's study at the paper's size. The speed-up is taken on 80 replications."""
+def subsamples(scratch: Path, replications: int = 1000) -> None:
+    """The paper's study at the paper's size. The speed-up is taken on 80 replications, with the workers started."""
     config = scratch / "config.toml"
     text = f'output = "run"\n{designs.write_yogurt_like(scratch / "markets", _PAPER_MARKETS)}'
-    text += "[estimation]\npilot_markets = 5000\n[subsamples]\n"
-
-    def study(replications: int, workers: int) -> tuple[dict, int]:
-        config.write_text(f"{text}replications = {replications}\n")
-        results, _, peak = run_config(config, workers=workers)
-        return results, peak
-
-    one, (whole, peak), two = study(80, 1)[0], study(1000, 2), study(80, 2)[0]
-    problem, pilot = stored.load_pilot(
-        *(next((scratch / "run" / "stages").glob(f"{name}-*/")) for name in ("design", "pilot"))
-    )
-    spec = load_config(config).main.spec
+    config.write_text(f"{text}[estimation]\npilot_markets = 5000\n[subsamples]\nreplications = {replications}\n")
+    whole, _, peak = run_config(config)
+    names = "shuffle", "design", "pilot", "refine", "elasticities"
+    folders = [next((scratch / "run" / "stages").glob(f"{name}-*/")) for name in names]
+    (problem, pilot), spec = stored.load_pilot(*folders[1:3]), load_config(config).main.spec
     seconds = np.median([timed(partial(run_online, problem, spec, pilot, Serial()))[0] for _ in range(7)])
+
+    def study(count: int, run: Runner) -> float:
+        out = Path(tempfile.mkdtemp(dir=scratch))
+        settings = spec, Elasticities(), Subsamples(replications=count)
+        return timed(lambda: robustness.subsamples(*folders, *settings, out, out / "keep", run))[0]
+
+    times = []
+    for workers in (1, 2):
+        with open_runner(workers) as run:
+            times.append([study(count, run) for count in (2, 80)][1])
     visits = sum(entry["markets_mean"] * entry["replications"] for entry in whole["subsamples"])
     taken, implied = whole["seconds"]["subsamples"], visits * seconds / (problem.blocks.markets - pilot.markets) / 2
-    figures = [
-        f"{visits:,.0f}",
-        whole["method"]["nodes"],
-        f"{taken:.0f}",
-        f"{taken / implied:.2f}",
-        f"{peak / 1e9:.2f}",
-    ]
-    header = [
-        "Markets visited",
-        "Nodes",
-        "Two workers (s)",
-        "Against the online pass's rate (target: 1.5)",
-        "Peak memory (GB)",
-    ]
-    print_table(
-        [*header, "Speed-up (target: 1.7)"],
-        [[*figures, f"{one['seconds']['subsamples'] / two['seconds']['subsamples']:.2f}"]],
-    )
+    columns = {
+        "Markets visited": f"{visits:,.0f}",
+        "Nodes": whole["method"]["nodes"],
+        "Two workers (s)": f"{taken:.0f}",
+        "Against the online pass's rate (target: 1.5)": f"{taken / implied:.2f}",
+        "Peak memory (GB)": f"{peak / 1e9:.2f}",
+        "Speed-up (target: 1.7)": f"{times[0] / times[1]:.2f}",
+    }
+    print_table(list(columns), [columns.values()])

@@ -25,12 +25,12 @@ def market_keys(ids: pl.Series) -> pl.Series:
     return pl.Series("_key", np.repeat(np.concatenate(hashed or [np.empty(0, np.uint64)]), runs["len"].to_numpy()))
 
 
-def batches(folder: Path, parts: list[dict[str, Any]]) -> list[list[Path]]:
-    """Neighbouring parts, in groups of about a bucket's rows."""
+def batches(folder: Path, parts: list[dict[str, Any]], share: float = 1.0) -> list[list[Path]]:
+    """Neighbouring parts, in groups of about this share of a bucket's rows."""
     groups: list[list[Path]] = []
-    rows = BUCKET_ROWS
+    rows = 0
     for part in parts:
-        if rows + part["rows"] > 1.25 * BUCKET_ROWS or not groups:
+        if rows + part["rows"] > 1.25 * share * BUCKET_ROWS or not groups:
             groups.append([])
             rows = 0
         groups[-1].append(folder / part["name"])

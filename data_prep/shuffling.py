@@ -12,16 +12,19 @@ from snfp_core import keys
 from snfp_core.errors import InputError
 from snfp_core.runner import Runner
 
-_SHARDS_PER_BUCKET = 6
+_SHARDS_PER_BUCKET = 6  # at full size, which is about `exchange.BUCKET_ROWS`
+_FULL_SIZE_ROWS = 300_000_000
 
 
 def shuffle(markets_folder: Path, seed: int, out: Path, run: Runner) -> dict[str, Any]:
-    """Write the shards to `out`, in two passes that each hold about a million rows at a time."""
+    """Write the shards to `out`, in two passes that each hold at most about a million rows at a time."""
     manifest = store.read_manifest(markets_folder)
-    groups = exchange.batches(markets_folder, manifest["parts"])
+    # Small tasks need less memory, but every writer has a piece for every bucket, so huge data need larger ones.
+    share = min(max(manifest["rows"] / _FULL_SIZE_ROWS, 1 / 3), 1.0)
+    groups = exchange.batches(markets_folder, manifest["parts"], share)
     shards = keys.shard_count(manifest["rows"])
     with exchange.scratch(out) as scratch:
-        work = _Shuffle(seed, shards, len(groups), scratch, out)
+        work = _Shuffle(seed, shards, max(round(share * _SHARDS_PER_BUCKET), 1), len(groups), scratch, out)
         list(run.map(work.scatter, list(enumerate(groups)), "Shuffling markets"))
         rows = sum(run.map(work.write_shards, range(work.buckets), "Writing shards"))
     if rows != manifest["rows"]:
@@ -33,18 +36,19 @@ def shuffle(markets_folder: Path, seed: int, out: Path, run: Runner) -> dict[str
 class _Shuffle:
     seed: int
     shards: int
+    shards_per_bucket: int
     writers: int
     scratch: Path
     out: Path
 
     @property
     def buckets(self) -> int:
-        return -(-self.shards // _SHARDS_PER_BUCKET)
+        return -(-self.shards // self.shards_per_bucket)
 
     def scatter(self, group: tuple[int, list[Path]]) -> None:
         frame = exchange.read_parts(group[1])
         shard = keys.shard_of(keys.shuffle_order(frame["_key"].to_numpy(), self.seed), self.shards)
-        exchange.scatter(frame, shard // _SHARDS_PER_BUCKET, self.buckets, self.scratch, group[0])
+        exchange.scatter(frame, shard // self.shards_per_bucket, self.buckets, self.scratch, group[0])
 
     def write_shards(self, bucket: int) -> int:
         frame = exchange.gather(self.scratch, self.writers, bucket)

@@ -30,9 +30,6 @@ _WORKER_ENVIRONMENT = {
     # Dask's default of 64 kB makes every array of a task fault its pages in afresh.
     "MALLOC_TRIM_THRESHOLD_": str(2**26),
     "MALLOC_MMAP_THRESHOLD_": str(2**24),
-    # polars' and Arrow's own allocators would keep what they have freed, so memory would creep up with the tasks.
-    "_RJEM_MALLOC_CONF": "muzzy_decay_ms:0",
-    "ARROW_DEFAULT_MEMORY_POOL": "system",
 }
 _LOCAL_SETTINGS: dict[str, Any] = {
     "distributed.nanny.pre-spawn-environ": _WORKER_ENVIRONMENT,
