@@ -9,7 +9,7 @@ import math
 from snfp_core.kernel.consumers import HIGHEST, LOWEST, MEAN, VARIANCE
 from snfp_core.kernel.elementary import exp, log
 from snfp_core.kernel.jit import called, inlined
-from snfp_core.kernel.linear import factorise, solve
+from snfp_core.kernel.linear import dot, factorise, solve, subtract
 from snfp_core.kernel.records import HISTORY, Floats, Workspace
 from snfp_core.kernel.simd import LANES, load, store
 from snfp_core.kernel.sweeps import SMALL, sweep_jacobian, sweep_shares, sweep_small, tabulate, tabulate_shifted
@@ -156,35 +156,21 @@ def _accelerated_contraction(products: int, width: int, exact: bool, work: Works
         if sweep == 0:
             continue
         for past in range(kept):
-            overlap = _dot(change, work.history[past], products)
-            _subtract(change, overlap, work.history[past], products)
-            _subtract(image_change, overlap, work.history[HISTORY + past], products)
-        norm = math.sqrt(_dot(change, change, products))
+            overlap = dot(change, work.history[past], products)
+            subtract(change, overlap, work.history[past], products)
+            subtract(image_change, overlap, work.history[HISTORY + past], products)
+        norm = math.sqrt(dot(change, change, products))
         for j in range(products):
             change[j], image_change[j] = change[j] / norm, image_change[j] / norm
         kept += 1
         for past in range(kept):
-            _subtract(
-                work.delta, _dot(work.residual, work.history[past], products), work.history[HISTORY + past], products
+            subtract(
+                work.delta, dot(work.residual, work.history[past], products), work.history[HISTORY + past], products
             )
         if not exact and worst < 1e-7 and worst * worst < _NEAR * previous and abs(work.delta[0]) < _SAFE_EXPONENT:
             return True
         previous = worst
     return False
-
-
-@inlined
-def _dot(left: Floats, right: Floats, size: int) -> float:
-    value = 0.0
-    for j in range(size):
-        value += left[j] * right[j]
-    return value
-
-
-@inlined
-def _subtract(vector: Floats, multiple: float, other: Floats, size: int) -> None:
-    for j in range(size):
-        vector[j] -= multiple * other[j]
 
 
 @called

@@ -9,9 +9,10 @@ from numba.core import cgutils
 from snfp_core.kernel.elementary import LOG2_E, exp, exp2
 from snfp_core.kernel.jit import called, inlined
 from snfp_core.kernel.records import Floats, Workspace
-from snfp_core.kernel.simd import DOUBLES, LANES, Lanes, intrinsic, load, maximum, splat, store, total
+from snfp_core.kernel.simd import DOUBLES, LANES, Lanes, intrinsic, load, maximum, splat, sqrt, store, total
 
 SMALL = 6  # up to this many products, the sums of a whole Jacobian fit in registers
+Four = tuple[Lanes, Lanes, Lanes, Lanes]
 
 
 @inlined
@@ -109,36 +110,49 @@ def sweep_shares(products: int, width: int, work: Workspace) -> None:
 
 @called
 def cross_sums(left: Floats, right: Floats, products: int, width: int, lower_only: bool, out: Floats) -> None:
-    """out[j, k] = the sum over consumers of left[j] * right[k], two j by four k at a time to spare loads."""
-    for j in range(0, products, 2):
-        next_j = min(j + 1, products - 1)
-        for k in range(0, next_j + 1 if lower_only else products, 4):
-            k1, k2, k3 = min(k + 1, products - 1), min(k + 2, products - 1), min(k + 3, products - 1)
-            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0.0)
+    """out[j, k] = the sum over consumers of left[j] * right[k], four j by four k at a time to spare loads."""
+    for j in range(0, products, 4):
+        for k in range(0, j + 1 if lower_only else products, 4):
+            a = b = c = d = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
             for base in range(0, width * products, LANES * products):
-                a, b = load(left, base + LANES * j), load(left, base + LANES * next_j)
-                c0, c1 = load(right, base + LANES * k), load(right, base + LANES * k1)
-                c2, c3 = load(right, base + LANES * k2), load(right, base + LANES * k3)
-                a0, a1, a2, a3 = a0 + a * c0, a1 + a * c1, a2 + a * c2, a3 + a * c3
-                b0, b1, b2, b3 = b0 + b * c0, b1 + b * c1, b2 + b * c2, b3 + b * c3
-            out[j, k], out[j, k1], out[j, k2], out[j, k3] = total(a0), total(a1), total(a2), total(a3)
-            row = out[next_j]
-            row[k], row[k1], row[k2], row[k3] = total(b0), total(b1), total(b2), total(b3)
+                rows, columns = _four(left, base, j, products), _four(right, base, k, products)
+                a, b = add_multiple(a, rows[0], columns), add_multiple(b, rows[1], columns)
+                c, d = add_multiple(c, rows[2], columns), add_multiple(d, rows[3], columns)
+            for row, sums in ((j, a), (j + 1, b), (j + 2, c), (j + 3, d)):  # `out` has room beyond the last product
+                out[row, k], out[row, k + 1] = total(sums[0]), total(sums[1])
+                out[row, k + 2], out[row, k + 3] = total(sums[2]), total(sums[3])
+
+
+@inlined
+def _four(table: Floats, base: int, j: int, products: int) -> Four:
+    """Eight consumers' entries for four products from j on. The last product is repeated to fill them."""
+    at, last = base + LANES * j, base + LANES * (products - 1)
+    return (
+        load(table, at),
+        load(table, min(at + LANES, last)),
+        load(table, min(at + 2 * LANES, last)),
+        load(table, min(at + 3 * LANES, last)),
+    )
+
+
+@inlined
+def add_multiple(sums: Four, factor: Lanes, of: Four) -> Four:
+    return sums[0] + factor * of[0], sums[1] + factor * of[1], sums[2] + factor * of[2], sums[3] + factor * of[3]
 
 
 @called
 def sweep_jacobian(products: int, width: int, work: Workspace) -> None:
     """After `sweep_shares`: the lower triangle of d shares / d delta = diag(shares) - E[P P'], in `factor`."""
     for r in range(0, width, LANES):
-        inverse = load(work.inverse, r)
+        # With the root of the weight in each factor, one table serves as both, and it stays in the cache.
+        weight = load(work.inverse, r) * sqrt(load(work.weights, r))
         for j in range(products):
             at = r * products + LANES * j
-            probability = work.scale[j] * load(work.table, at) * inverse
-            store(work.second_table, at, probability * inverse * load(work.weights, r))
-    cross_sums(work.second_table, work.table, products, width, True, work.factor)
+            store(work.second_table, at, work.scale[j] * load(work.table, at) * weight)
+    cross_sums(work.second_table, work.second_table, products, width, True, work.factor)
     for j in range(products):
         for k in range(j + 1):
-            work.factor[j, k] *= -work.scale[k]
+            work.factor[j, k] = -work.factor[j, k]
         work.factor[j, j] += work.fitted[j]
 
 
