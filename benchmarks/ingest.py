@@ -18,15 +18,18 @@ import numpy as np
 import polars as pl
 
 from benchmarks.measure import peak_memory
-from data_prep import build_markets, clean, shuffle
-from data_prep.demo import sales_lines
+from data_prep.cleaning import clean
+from data_prep.demo import demand, sales_lines
+from data_prep.markets import build_markets
 from data_prep.readers.iri import STORES_HEADER
 from data_prep.readers.iri_sales import HEADER
 from data_prep.settings import Data, Markets, Size
+from data_prep.shuffling import shuffle
 from flows.cluster import open_runner
 
 YEAR_STARTS = (1114, 1166, 1218, 1270, 1322, 1374, 1427, 1479, 1531, 1583, 1635, 1687, 1740)
-UPCS, BRANDS = 400, 25
+UPCS, BRANDS, PEOPLE = 400, 25, 30_000
+USUAL_PRICES = np.concatenate([np.linspace(0.45, 0.9, 5), np.linspace(1.4, 2, BRANDS - 5)])  # five brands lead
 ON_SHELF = 120 / UPCS  # The paper's 817,031 store-weeks then make about 100 million rows.
 
 
@@ -40,10 +43,15 @@ def write_year(folder: Path, first: int, beyond: int, stores: int) -> None:
         file.write(f"{HEADER}\r\n".encode())
         for some in np.array_split(keys, -(-stores // 50)):
             shop, week, upc = np.nonzero(random.random((len(some), beyond - first, UPCS)) < ON_SHELF)
-            units, deal = random.geometric(0.04, len(upc)), (random.random(len(upc)) < 0.15).astype(np.int8)
+            prices, shares, cuts = (
+                array[shop, week, upc % BRANDS] for array in demand(random, len(some), beyond - first, USUAL_PRICES)
+            )
+            cell = np.ravel_multi_index((shop, week, upc % BRANDS), (len(some), beyond - first, BRANDS))
+            units = np.ceil(shares * 7 * PEOPLE / np.bincount(cell)[cell]).astype(np.int64)
+            cents, deal = np.rint(100 * prices * units).astype(np.int64), cuts.astype(np.int8)
             sales = pl.DataFrame(
                 {"key": some[shop], "week": first + week, "vend": 10_000 + upc % BRANDS, "item": upc, "units": units}
-                | {"cents": units * random.integers(50, 130, len(upc)), "display": deal, "price_cut": deal}
+                | {"cents": cents, "display": deal, "price_cut": deal}
             )
             advertised = pl.when(pl.col("display") == 1).then(pl.lit("A")).otherwise(pl.lit("NONE"))
             file.write(sales_lines(sales.with_columns(feature=advertised)).encode())
@@ -59,7 +67,7 @@ def write_delivery(root: Path, rows: float, pool: ProcessPoolExecutor) -> None:
     for vintage in ("", " 2007", " 2008-2011", " 2012"):
         (root / f"parsed stub files{vintage}").mkdir()
         (root / f"parsed stub files{vintage}" / "prod_yogurt.csv").write_text("\n".join(stub))
-    pl.DataFrame({"store": 200_000 + 7 * np.arange(stores), "population": 30_000}).write_csv(root / "people.csv")
+    pl.DataFrame({"store": 200_000 + 7 * np.arange(stores), "population": PEOPLE}).write_csv(root / "people.csv")
 
 
 def polars_alone(root: Path, out: Path) -> float:

@@ -23,7 +23,7 @@ from snfp_core.settings import Estimation, Integration, Model, Spec
 from snfp_core.simulation import DESIGNS
 from snfp_core.store import DiskStore, MemoryStore
 
-_REPEATS = 7
+_REPEATS, _RACES = 7, 5
 _BASELINE = DESIGNS["baseline"]
 _AVX2 = "+avx2,+fma,+avx,+sse4.2,+sse4.1,+ssse3,+sse3,+bmi,+bmi2,+popcnt"
 
@@ -145,15 +145,12 @@ def _nevo() -> list[object]:
 
 
 def _race(name: str, target: int, theirs, ours) -> list[object]:
-    seconds, objective = timed(theirs)
-    own_objective = ours().to_dict()["diagnostics"]["objective"]
-    times = np.array([timed(ours)[0] for _ in range(_REPEATS)])
-    return [
-        name,
-        f"{seconds:.1f}",
-        spread(times, 3),
-        spread(seconds / times, 0),
-        target,
-        f"{objective:.6f}",
-        f"{own_objective:.6f}",
-    ]
+    """The machine's speed drifts, so each of PyBLP's runs is set against ours just before and just after it."""
+    own_objective, rounds = ours().to_dict()["diagnostics"]["objective"], []
+    for _ in range(_RACES):
+        before = [timed(ours)[0] for _ in range(_REPEATS)]
+        seconds, objective = timed(theirs)
+        rounds.append((seconds, np.median(before + [timed(ours)[0] for _ in range(_REPEATS)])))
+    slow, fast = np.transpose(rounds)
+    figures = spread(slow, 1), spread(fast, 3), spread(slow / fast, 0)
+    return [name, *figures, target, f"{objective:.6f}", f"{own_objective:.6f}"]

@@ -23,11 +23,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import polars as pl
 
-from data_prep import write_demo
+from data_prep.demo import write_demo
 from flows.config import load_config
+from snfp_core.store import DiskStore
 
 TOLERANCE = 1e-9
 STAGE_LINE = re.compile(r"(\w+) +\d+\.\d s")
@@ -104,7 +104,8 @@ def wait_for_stage(process: "subprocess.Popen[str]", finished: int) -> None:
 
 def incomplete_files(run: Path) -> list[str]:
     """Files under their final names that don't open. Anything in a `.partial` is never read."""
-    readers = {".parquet": pl.read_parquet, ".json": lambda path: json.loads(path.read_bytes()), ".npz": np.load}
+    readers = {".parquet": pl.read_parquet, ".json": lambda path: json.loads(path.read_bytes())}
+    readers[".arrays"] = lambda path: DiskStore(path.parents[1]).load(path.parent.name, int(path.stem))
     problems = []
     for folder, subfolders, names in os.walk(run):
         subfolders[:] = [name for name in subfolders if not name.endswith(".partial")]

@@ -5,12 +5,11 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from datetime import date
 from pathlib import Path
 
 import polars as pl
 
-from data_prep import cleaning, joins, store, streams
+from data_prep import account, cleaning, joins, store, streams
 from data_prep import markets as stage
 from data_prep.deflation import read_deflator
 from data_prep.inputs import delivered_files, input_files, side_files, stamp
@@ -19,7 +18,7 @@ from data_prep.rows import read_mapping
 from data_prep.settings import Data, Markets
 from data_prep.spelling import Ambiguous
 from data_prep.summary import Summary
-from data_prep.weeks import WEEK_ZERO
+from data_prep.weeks import WEEK_ZERO, Origin
 from snfp_core.errors import SnfpError
 from snfp_core.runner import Serial
 
@@ -41,12 +40,13 @@ def check(data: Data, markets: Markets, needs: tuple[str, ...] = ()) -> Findings
     """Read the start of as many files as a few seconds allow. Nothing is left on disk."""
     found = Findings()
     with tempfile.TemporaryDirectory(prefix="snfp-check-") as name:
-        clean, zero = Path(name, "clean"), WEEK_ZERO
+        clean, origin = Path(name, "clean"), Origin()
         with _noting(found):
             _clean_sample(data, Path(name), clean, found)
         if clean.exists():
-            zero = stage.week_zero(store.read_manifest(clean)) or zero
-        if _side_tables_read(data, markets, zero, needs, found) and clean.exists():
+            origin = stage.week_origin(store.read_manifest(clean))
+        origin = origin._replace(zero=origin.zero or WEEK_ZERO)
+        if _side_tables_read(data, markets, origin, needs, found) and clean.exists():
             with _noting(found):
                 _build_sample(clean, data, markets, needs, Path(name, "markets"), found)
     return found
@@ -97,7 +97,7 @@ def _performed(tasks: list[cleaning.Task], data: Data, found: Findings, seconds:
     return sorted(done, key=tasks.index)
 
 
-def _side_tables_read(data: Data, markets: Markets, zero: date, needs: tuple[str, ...], found: Findings) -> bool:
+def _side_tables_read(data: Data, markets: Markets, origin: Origin, needs: tuple[str, ...], found: Findings) -> bool:
     before = len(found.problems)
     with _noting(found):
         side_files(data, markets)
@@ -106,11 +106,11 @@ def _side_tables_read(data: Data, markets: Markets, zero: date, needs: tuple[str
             read_deflator(data, markets)
     with _noting(found):
         if markets.size and markets.size.file and markets.size.file.is_file():
-            joins.read_population(markets.size, data, zero)
+            joins.read_population(markets.size, data, origin)
     for join in markets.join:
         with _noting(found):
             if join.file.is_file():
-                joins.read_join(join, data, zero, needs)
+                joins.read_join(join, data, origin, needs)
     return len(found.problems) == before
 
 
@@ -119,23 +119,23 @@ def _build_sample(
 ) -> None:
     manifest = store.read_manifest(clean)
     summary = stage.write_markets(clean, data, markets, needs, out, Serial())
-    found.lines += _described(summary, manifest, stage.price_unit(data, markets, manifest))
+    found.lines += _described(summary, manifest, account.price_unit(data, markets, manifest))
     if parts := sorted(out.glob("*.parquet")):
         found.columns = store.scan(parts).collect_schema().names()
         found.sample = store.scan(parts).head(_SAMPLE_ROWS).drop("_key").collect()
-    stage.require_markets(summary, data, markets, manifest["whole"])
+    account.require_markets(summary, data, markets, manifest["whole"])
 
 
-def _described(summary: Summary, manifest: stage.Manifest, price_unit: str) -> list[str]:
+def _described(summary: Summary, manifest: store.Manifest, price_unit: str) -> list[str]:
     ledger, facts = summary.ledger, summary.described()
     extent = "all" if manifest["whole"] else "a sample of"
     lines = [f"Read {extent} {ledger.input_rows:,} rows from {manifest['files']:,} of the sales files."]
     counts = [f"{facts[name]:,} {name}" for name in ("markets", "stores", "weeks", "products") if facts[name]]
     span = f", from week {facts['first_week']} to week {facts['last_week']}" if facts["weeks"] else ""
     lines += [f"They make {', '.join(counts) or 'no markets'}{span}.", f"Prices are in {price_unit}."]
-    lines += [f"{note}." for note in stage.notes(manifest, ledger)]
+    lines += [f"{note}." for note in account.notes(manifest, ledger)]
     for reason, (description, _) in REASONS.items():
         if rows := ledger.rows.get(reason):
             lines.append(f"{description}: {rows:,} rows ({rows / ledger.input_rows:.1%}).")
-    warnings = manifest["warnings"] + stage.warnings(summary)
+    warnings = manifest["warnings"] + account.warnings(summary)
     return lines + [f"Warning{'' if manifest['whole'] else ', in the sample'}: {w['message']}" for w in warnings]

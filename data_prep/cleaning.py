@@ -17,6 +17,7 @@ from data_prep.readers import Facts, Plan, Survey, reader_for
 from data_prep.rows import clean_rows, read_mapping
 from data_prep.settings import Data
 from data_prep.streams import no_rows
+from snfp_core.files import link
 from snfp_core.runner import Runner
 
 PART_ROWS = 500_000
@@ -86,7 +87,7 @@ def publish(tasks: list[Task], plan: Plan, out: Path, whole: bool = True) -> Led
         whole &= result["whole"]
         for number, part in enumerate(result["parts"]):
             name = store.part_name(len(parts))
-            store.link(task.folder / store.part_name(number), out / name)
+            link(task.folder / store.part_name(number), out / name)
             parts.append(part | {"name": name})
     found = {key: value for key, value in asdict(plan).items() if key != "jobs"}
     found["week_zero"] = plan.week_zero and plan.week_zero.isoformat()
@@ -138,5 +139,5 @@ def _gathered(frames: Iterable[pl.DataFrame], rules: Callable[..., pl.DataFrame]
 
 def _prune(cache: Path, current: set[Path]) -> None:
     for folder in set(cache.iterdir()) - current:
-        if re.fullmatch(r"[0-9a-f]{24}(\.\w+)?", folder.name):
+        if re.fullmatch(r"[0-9a-f]{24}(\.[\w.]+)?", folder.name):
             shutil.rmtree(folder, ignore_errors=True)

@@ -129,7 +129,7 @@ def _sales(random: np.random.Generator, keys: np.ndarray, people: np.ndarray) ->
     inflation = np.concatenate(
         [[CPI[year] / CPI[2012]] * (last - first + 1) for year, (first, last, _) in _YEARS.items()]
     )
-    prices, shares, on_sale = _demand(random, (len(keys), len(weeks), len(_BRANDS)))
+    prices, shares, on_sale = demand(random, len(keys), len(weeks), np.array([p for _, p in _BRANDS.values()]))
     servings = np.maximum(np.rint(shares * 7 * people[:, None, None]), 5).astype(np.int64)
     tubs = np.maximum(servings // 12, 1)
     units = np.stack([servings - 4 * tubs, tubs], axis=-1)
@@ -142,13 +142,17 @@ def _sales(random: np.random.Generator, keys: np.ndarray, people: np.ndarray) ->
     )
 
 
-def _demand(random: np.random.Generator, shape: tuple[int, int, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Costs persist and demand shocks don't, so last week's price is a strong and valid instrument."""
+def demand(random: np.random.Generator, stores: int, weeks: int, usual_prices: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Prices, shares and price cuts, by store, week and brand.
+
+    Costs persist and demand shocks don't, so last week's price is a strong and valid instrument.
+    """
+    shape = stores, weeks, len(usual_prices)
     cost = random.normal(0, 0.15, shape)
     for week in range(1, shape[1]):
         cost[:, week] = 0.95 * cost[:, week - 1] + np.sqrt(1 - 0.95**2) * cost[:, week]
     xi = random.normal(0, 0.25, shape)
-    prices = np.array([price for _, price in _BRANDS.values()]) * np.exp(cost + 0.2 * xi)
+    prices = usual_prices * np.exp(cost + 0.2 * xi)
     nodes = np.linspace(-8, 8, 65)
     weights = np.exp(-(nodes**2) / 2)
     shares = np.zeros(shape)

@@ -9,12 +9,10 @@ from pathlib import Path, PurePath
 from data_prep.settings import Data, Markets, check_together
 from snfp_core.errors import InputError, SnfpError, suggest
 
-__all__ = ["StillCopying", "input_files", "side_files"]
-
 Stamp = tuple[int, int]
 
 _PACKED = r"(\.(gz|bz2|xz|zip))?"
-_TABLE = re.compile(rf".*\.((csv|tsv|txt|tab|dat|parquet|pq|xlsx|xlsm|xls|dta){_PACKED}|zip|gz|tgz)")
+_TABLE = re.compile(rf".*\.((csv|tsv|txt|tab|dat|parquet|pq|xlsx|xlsm|xls|dta){_PACKED}|zip|gz|bz2|xz|tar|tgz)")
 _UNFINISHED = (".part", ".partial", ".crdownload", ".filepart", ".download", ".tmp", ".bak", ".old")
 _ARCHIVES = (".tgz", ".tar.gz", ".tar", ".zip")
 _NIELSEN_LOOKUP = re.compile(

@@ -1,41 +1,40 @@
 """The user's tables of traits and populations, joined to the markets."""
 
-import re
 from collections.abc import Collection
-from datetime import date
 
 import polars as pl
 
 from data_prep.inputs import fold
 from data_prep.ledger import Ledger
 from data_prep.rows import keep_only
-from data_prep.settings import Data, Join, Size
+from data_prep.settings import Data, Join, Size, is_reserved
 from data_prep.side import Lookup, SideTable, key_columns, key_names, lookup
 from data_prep.spelling import to_text
 from data_prep.tables import find_column
+from data_prep.weeks import Origin
 from snfp_core.errors import InputError, suggest
 
 POPULATION = "_population"
 MATCHED, UNMATCHED = "product-weeks with a match in ", "product-weeks with no match in "
-_MADE_LATER = re.compile(r"_.*|market|market_size|share|quantity|price|year|lag\d*_price")
+_NOT_RENAMED = ("store", "week", "date", "year", "product", "firm", "clustering_ids", "shares", "prices")
 
 
-def read_join(join: Join, data: Data, zero: date | None, needs: Collection[str]) -> Lookup:
+def read_join(join: Join, data: Data, sales: Origin, needs: Collection[str]) -> Lookup:
     names = key_names(join.by, join.keys)
     table = SideTable(join.file, [*(name for choices in names.values() for name in choices), *join.columns], data)
     keys = key_columns(table.chunk, names)
     chosen = table.chunk.require(*dict.fromkeys([*join.columns, *join.only]))
     columns = chosen if join.columns else [name for name in table.names if name not in keys.values()]
-    return lookup(table, keys, [_trait(table, name, needs) for name in dict.fromkeys(columns)], data, zero)
+    return lookup(table, keys, [_trait(table, name, needs) for name in dict.fromkeys(columns)], data, sales)
 
 
-def read_population(size: Size, data: Data, zero: date | None) -> Lookup | None:
+def read_population(size: Size, data: Data, sales: Origin) -> Lookup | None:
     if size.file is None:
         return None
     names, column = key_names(size.by, size.keys), size.column or "population"
     table = SideTable(size.file, [*(name for choices in names.values() for name in choices), column], data)
     people = table.positive(table.chunk.require(column)[0]).alias(POPULATION)
-    return lookup(table, key_columns(table.chunk, names), [people], data, zero)
+    return lookup(table, key_columns(table.chunk, names), [people], data, sales)
 
 
 def attach(frame: pl.DataFrame, table: Lookup, place: str, ledger: Ledger) -> pl.DataFrame:
@@ -51,7 +50,8 @@ def attach(frame: pl.DataFrame, table: Lookup, place: str, ledger: Ledger) -> pl
 def attach_traits(frame: pl.DataFrame, joins: list[tuple[Join, Lookup]], ledger: Ledger) -> pl.DataFrame:
     for join, table in joins:
         for name in table.columns:
-            if find_column(frame.columns, name) or _MADE_LATER.fullmatch(name):
+            ready_made_id = "market_ids" in frame.columns and name.endswith("_ids")
+            if find_column(frame.columns, name) or (is_reserved(name, "year") and not ready_made_id):
                 raise InputError(
                     f"{table.label}: the markets already have a column {name!r}. Rename it, or list the columns that "
                     "you want under [[markets.join]] columns."
@@ -63,14 +63,8 @@ def attach_traits(frame: pl.DataFrame, joins: list[tuple[Join, Lookup]], ledger:
 def spelt_as_needed(columns: list[str], needs: Collection[str]) -> dict[str, str]:
     """New names for the columns that the model writes in another letter case, or with `_` for a blank."""
     wanted = {fold(name): name for name in needs if name not in columns and name not in ("C", "I")}
-    free = [name for name in columns if name not in needs and not name.startswith("_") and name not in _FIXED]
+    free = [name for name in columns if name not in needs and not is_reserved(name, *_NOT_RENAMED)]
     return {name: wanted.pop(fold(name)) for name in free if fold(name) in wanted}
-
-
-_FIXED = (
-    *("market", "store", "week", "date", "year", "product", "firm", "share", "price", "quantity", "market_size"),
-    *("market_ids", "product_ids", "firm_ids", "clustering_ids", "shares", "prices"),
-)
 
 
 def _trait(table: SideTable, name: str, needs: Collection[str]) -> pl.Series:

@@ -8,18 +8,18 @@ from typing import Any
 import polars as pl
 
 from data_prep import exchange, joins, store
+from data_prep.account import notes, price_unit, require_markets, warnings
 from data_prep.deflation import read_deflator
 from data_prep.ledger import Ledger
 from data_prep.ready_made import ReadyMade
-from data_prep.rows import FILTER_TALLY
 from data_prep.settings import Data, Markets, Size, check_together
-from data_prep.store_weeks import FAR_PRICES, Bucket, StoreWeeks, by_sales
+from data_prep.store import Manifest
+from data_prep.store_weeks import Bucket, StoreWeeks, by_sales
 from data_prep.summary import Summary
 from data_prep.tables import find_column
-from snfp_core.errors import InputError, Notice
+from data_prep.weeks import Origin
+from snfp_core.errors import InputError
 from snfp_core.runner import Runner
-
-Manifest = dict[str, Any]
 
 
 def build_markets(
@@ -56,94 +56,24 @@ def write_markets(
     return summary
 
 
-def require_markets(summary: Summary, data: Data, markets: Markets, whole: bool) -> None:
-    """Stop if the markets can't be used. Where only a sample was read, stop only for what it proves."""
-    ledger = summary.ledger
-    if summary.overflows and markets.on_overflow == "error":
-        key, fix = (
-            ("[data] path", "Leave room for the outside good")
-            if data.layout == "markets"
-            else ("[markets] size", "Raise per_person")
-        )
-        raise InputError(
-            f"{key}: inside shares reach 1 in {summary.overflows:,} of {summary.markets + summary.overflows:,} markets "
-            f'(worst: {summary.worst[1]}, {summary.worst[0]:.3g}). {fix}, or set on_overflow = "drop" under [markets].'
-        )
-    if not whole:
-        return
-    for what, count in ledger.tallies.items():
-        if (
-            what.startswith(joins.UNMATCHED)
-            and count
-            and not ledger.tallies[what.replace(joins.UNMATCHED, joins.MATCHED)]
-        ):
-            label = what.removeprefix(joins.UNMATCHED)
-            raise InputError(
-                f"{label}: none of its rows matches the data. Check its ids, and the settings by and keys."
-            )
-    if not ledger.input_rows:
-        raise InputError(f"{data.path}: there are no rows below the header. Check the file.")
-    if not summary.markets:
-        misses = "".join(
-            f" {notice['message']}" for notice in warnings(summary) if notice["code"] == "filter_unmatched"
-        )
-        raise InputError(
-            f"[data] path: no market is left of {ledger.input_rows:,} rows. Left out: "
-            f"{ledger.largest(list(ledger.rows))}. Check the settings behind these reasons.{misses}"
-        )
-
-
-def warnings(summary: Summary) -> list[Notice]:
-    found = summary.ledger.losses()
-    if similar := summary.similar_names():
-        examples = "; ".join(" and ".join(names[:3]) for names in similar[:3])
-        message = f"These count as different, though spelt almost alike: {examples}. If they are one, spell them alike."
-        found.append(Notice(code="similar_names", message=message))
-    for what, count in summary.ledger.tallies.items():
-        if what.startswith(FILTER_TALLY) and not count:
-            found.append(
-                Notice(code="filter_unmatched", message=f"{what.removeprefix(FILTER_TALLY)}. Check its spelling.")
-            )
-        elif what.startswith(joins.UNMATCHED) and count:
-            message = f"There are {count:,} {what}. Add their ids to it, unless they are meant to be absent."
-            found.append(Notice(code="join_incomplete", message=message))
-        elif what == FAR_PRICES and count:
-            message = f"There are {count:,} {what}. Set [markets] outlier_ratio or price_range to leave them out."
-            found.append(Notice(code="outlying_prices", message=message))
-    return found
-
-
-def notes(manifest: Manifest, ledger: Ledger) -> list[str]:
-    tallies = {what: count for what, count in ledger.tallies.items() if count and not what.startswith(FILTER_TALLY)}
-    return manifest["notes"] + [f"{count:,} {what}" for what, count in tallies.items()]
-
-
-def price_unit(data: Data, markets: Markets, manifest: Manifest) -> str:
-    if data.layout == "markets":
-        return "the file's own units"
-    money = "dollars" if data.layout != "table" or (markets.deflate_to and not markets.index) else "currency units"
-    money = f"{markets.deflate_to} {money}" if markets.deflate_to else money
-    if manifest["size_unit"] == "pack":
-        return f"{money} per pack" if markets.serving == 1 else f"{money} per {markets.serving:g} packs"
-    return f"{money} per serving of {markets.serving:g} {manifest['size_unit']}"
-
-
-def week_zero(manifest: Manifest) -> date | None:
-    return manifest["week_zero"] and date.fromisoformat(manifest["week_zero"])
+def week_origin(manifest: Manifest) -> Origin:
+    zero = manifest["week_zero"] and date.fromisoformat(manifest["week_zero"])
+    return Origin(zero, manifest["first_year"], manifest["long_years"])
 
 
 def _store_weeks(
     folder: Path, manifest: Manifest, data: Data, markets: Markets, needs: tuple[str, ...], out: Path, run: Runner
 ) -> Iterator[Summary]:
-    zero, size = week_zero(manifest), markets.size
+    origin, size = week_origin(manifest), markets.size
     assert isinstance(size, Size)
     work = StoreWeeks(
         settings=markets,
         size=size,
         on_repeat=markets.on_repeat or ("error" if data.layout == "table" else "largest"),
         needs=needs,
-        traits=[(join, joins.read_join(join, data, zero, needs)) for join in markets.join],
-        population=joins.read_population(size, data, zero),
+        by_revenue=("margin",) if data.layout == "dominicks" else (),
+        traits=[(join, joins.read_join(join, data, origin, needs)) for join in markets.join],
+        population=joins.read_population(size, data, origin),
         deflator=read_deflator(data, markets),
         best_sellers=_best_sellers(folder, manifest, markets, run) if markets.top_by == "overall" else [],
         out=out,
@@ -156,7 +86,7 @@ def _ready_made(
 ) -> Iterator[Summary]:
     groups = exchange.batches(folder, manifest["parts"])
     buckets = -(-sum(part["rows"] for part in manifest["parts"]) // exchange.BUCKET_ROWS)
-    traits = [(join, joins.read_join(join, data, None, needs)) for join in markets.join]
+    traits = [(join, joins.read_join(join, data, Origin(), needs)) for join in markets.join]
     with exchange.scratch(out) as scratch:
         work = ReadyMade(needs, traits, len(groups), buckets, scratch, out)
         list(run.map(work.scatter, list(enumerate(groups)), "Gathering markets"))

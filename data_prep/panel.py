@@ -14,8 +14,11 @@ Integers = NDArray[np.int64]
 Floats = NDArray[np.float64]
 
 
-def aggregate(rows: pl.DataFrame, on_repeat: str, ledger: Ledger) -> pl.DataFrame:
-    """Volume and revenue are summed, and other numbers weighted by volume. Text comes from the best-selling UPC."""
+def aggregate(rows: pl.DataFrame, on_repeat: str, by_revenue: tuple[str, ...], ledger: Ledger) -> pl.DataFrame:
+    """Volume and revenue are summed, and other numbers weighted by volume. Text comes from the best-selling UPC.
+
+    A percentage of the price is weighted `by_revenue`, so that it is still that percentage of the product's price.
+    """
     cell = ordinal(rows, "store", "week", "product")
     key = _refined(cell, rows["upc"])
     order = pl.Series(key).arg_sort().to_numpy().astype(np.int64)
@@ -26,12 +29,13 @@ def aggregate(rows: pl.DataFrame, on_repeat: str, ledger: Ledger) -> pl.DataFram
     starts = starts_of(cell[order])
     if len(starts) == len(order):
         return _lone_rows(rows[order])
-    volume = rows["volume"].to_numpy()[order]
+    volume, revenue = (rows[name].to_numpy()[order] for name in ("volume", "revenue"))
     numbers = [name for name in _averaged(rows) if name not in ("volume", "revenue")]
+    means = {name: _mean(rows[name], order, revenue if name in by_revenue else volume, starts) for name in numbers}
     panel = rows.drop("upc", "units", "volume", "revenue", *numbers)[order[_leaders(volume, starts)]].with_columns(
-        *(pl.Series(name, _mean(rows[name], order, volume, starts), nan_to_null=True) for name in numbers),
+        *(pl.Series(name, mean, nan_to_null=True) for name, mean in means.items()),
         pl.Series("volume", np.add.reduceat(volume, starts)),
-        pl.Series("revenue", np.add.reduceat(rows["revenue"].to_numpy()[order], starts)),
+        pl.Series("revenue", np.add.reduceat(revenue, starts)),
         pl.Series(ROWS, np.diff(starts, append=len(order))),
     )
     return panel.select(*rows.drop("upc", "units").columns, ROWS)
@@ -101,14 +105,14 @@ def _leaders(volume: Floats, starts: Integers) -> Integers:
     return np.minimum.reduceat(np.where(volume == largest, np.arange(len(volume)), len(volume)), starts)
 
 
-def _mean(column: pl.Series, order: Integers, volume: Floats, starts: Integers) -> Floats:
+def _mean(column: pl.Series, order: Integers, weights: Floats, starts: Integers) -> Floats:
     """The weighted mean of the known values. Where they all agree it is exactly that value, so codes survive."""
     values = column.to_numpy()[order]
     if column.dtype == pl.Int8 and not column.has_nulls():  # A vendor's flags, for which the plain mean is exact.
-        return np.add.reduceat(values * volume, starts) / np.add.reduceat(volume, starts)
+        return np.add.reduceat(values * weights, starts) / np.add.reduceat(weights, starts)
     values = values.astype(np.float64)
     base = np.fmin.reduceat(values, starts)
     known = ~np.isnan(values)
     with np.errstate(invalid="ignore"):
         excess = np.where(known, values - np.repeat(base, np.diff(starts, append=len(values))), 0)
-        return base + np.add.reduceat(excess * volume, starts) / np.add.reduceat(known * volume, starts)
+        return base + np.add.reduceat(excess * weights, starts) / np.add.reduceat(known * weights, starts)

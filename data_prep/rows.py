@@ -10,11 +10,13 @@ from data_prep.settings import Data, Values
 from data_prep.side import Lookup, SideTable, key_columns, lookup
 from data_prep.spelling import match_key, read_ids
 from data_prep.tables import find_column
+from data_prep.weeks import Origin
 from snfp_core.errors import InputError, suggest
 
 CORE = ("store", "week", "date", "upc", "product", "firm", "units", "volume", "revenue")
 _STANDARD = ("brand", "size", "channel", "region", "chain", "feature", "display", "price_cut", "promotion", "margin")
 FILTER_TALLY = "filter: "
+NO_FIRM = "rows with no firm, whose products count as firms of their own"
 UNKNOWN = "_unknown"
 
 
@@ -35,7 +37,7 @@ def read_mapping(data: Data) -> Lookup | None:
         values.append(table.positive(size).alias("_size"))
     if not values:
         raise InputError(f"{data.mapping}: it has no column product, firm or size. Add one beside upc.")
-    return lookup(table, key_columns(table.chunk, {"upc": ("upc",)}), values, data, None)
+    return lookup(table, key_columns(table.chunk, {"upc": ("upc",)}), values, data, Origin())
 
 
 def clean_rows(frame: pl.DataFrame, data: Data, mapping: Lookup | None, ledger: Ledger, label: str) -> pl.DataFrame:
@@ -53,6 +55,9 @@ def clean_rows(frame: pl.DataFrame, data: Data, mapping: Lookup | None, ledger: 
     size = pl.col("size") if "size" in frame.columns else pl.lit(1.0)
     frame = frame.with_columns(volume=pl.col("units") * size)
     frame = ledger.drop(frame, ~(pl.col("volume").is_finite() & (pl.col("volume") > 0)).fill_null(False), "no_size")
+    if "firm" in frame.columns:
+        ledger.tally(NO_FIRM, frame["firm"].null_count())
+        frame = frame.with_columns(firm=pl.coalesce("firm", "product"))
     return frame.select(*(name for name in CORE if name in frame.columns), *_carried(frame, data))
 
 
@@ -94,8 +99,7 @@ def _with_product(frame: pl.DataFrame, data: Data) -> pl.DataFrame:
     level = brand if data.product == "brand" else data.product or (brand if brand in frame.columns else "upc")
     if level not in frame.columns:
         raise InputError(f'[data] product: these data have no {level}. Give one in [data] mapping, or use "upc".')
-    frame = frame.with_columns(product=level)
-    return frame.with_columns(firm=pl.coalesce("firm", "product")) if "firm" in frame.columns else frame
+    return frame.with_columns(product=level)
 
 
 def _within_dates(frame: pl.DataFrame, data: Data, ledger: Ledger) -> pl.DataFrame:

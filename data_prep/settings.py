@@ -6,12 +6,10 @@ import re
 from dataclasses import MISSING, dataclass, field, fields
 from datetime import date
 from pathlib import Path
-from typing import Any, Literal, get_args, get_origin
+from typing import Any, Literal
 
-from snfp_core.errors import InputError, suggest
-from snfp_core.settings import require
-
-__all__ = ["Columns", "Data", "Filter", "Index", "Join", "Markets", "Size"]
+from snfp_core.errors import InputError
+from snfp_core.settings import require, tidy
 
 Values = tuple[str | int, ...]
 Weekday = Literal["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"]
@@ -61,7 +59,7 @@ class Filter:
     exclude: dict[str, Values] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        _check_choices(self, "data.filter")
+        tidy(self, "data.filter")
         if self.start and self.end:
             require(self.start <= self.end, "[data.filter] end", str(self.end), f"a date from {self.start} on")
         if self.weeks:
@@ -101,7 +99,7 @@ class Data:
     size_includes_multi: bool = True
 
     def __post_init__(self) -> None:
-        _check_choices(self, "data")
+        tidy(self, "data")
         for key in changed_keys(self):
             if self.layout not in (layouts := _LAYOUTS_OF.get(key, (self.layout,))):
                 raise InputError(
@@ -115,7 +113,7 @@ class Data:
         if self.layout == "markets" and (self.filter.start or self.filter.end or self.filter.weeks):
             raise InputError('[data.filter]: layout "markets" has no weeks. Filter on a column with only or exclude.')
         for name in self.attributes:
-            made_here = re.fullmatch(r"_.*|year|market(_size)?|share|price|quantity|code|cell|key|lag\d*_price", name)
+            made_here = is_reserved(name, "year", "code", "cell", "key")
             require(not made_here, "[data] attributes", name, "the vendor's own name of a column, in capitals")
         _positive("[data] unit_ounces", self.unit_ounces)
         require(0 <= self.settle_seconds <= 3600, "[data] settle_seconds", self.settle_seconds, "0 to 3600")
@@ -138,7 +136,7 @@ class Size:
     keys: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        _check_choices(self, "markets.size")
+        tidy(self, "markets.size")
         _positive("[markets] size: per_person", self.per_person)
         if self.peak_multiple is not None:
             require(
@@ -170,7 +168,7 @@ class Join:
     only: dict[str, Values] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        _check_choices(self, "markets.join")
+        tidy(self, "markets.join")
         require(bool(self.by), "[markets.join] by", [], 'one column or more, such as ["store"]')
 
 
@@ -191,7 +189,7 @@ class Markets:
     on_missing: Literal["error", "drop"] = "error"
 
     def __post_init__(self) -> None:
-        _check_choices(self, "markets")
+        tidy(self, "markets")
         _positive("[markets] serving", self.serving)
         _positive("[markets] top_products", self.top_products)
         require(0 <= self.lags <= 104, "[markets] lags", self.lags, "a whole number from 0 to 104")
@@ -204,6 +202,11 @@ class Markets:
             require(0 <= low < high, "[markets] price_range", [low, high], "[lowest, highest] price per serving")
         if self.outlier_ratio is not None:
             require(self.outlier_ratio > 1, "[markets] outlier_ratio", self.outlier_ratio, "more than 1")
+        if self.top_by == "overall" and any(join.only for join in self.join):
+            raise InputError(
+                '[markets] top_by: "overall" ranks products before a join\'s `only` has removed any. Filter with '
+                '[data.filter] instead, or use top_by = "store".'
+            )
 
 
 _SIZE_HELP = 'Use size = { peak_multiple = 2 }, or { file = "pop.csv", column = "population", per_person = 7 }.'
@@ -215,6 +218,12 @@ def check_together(data: Data, markets: Markets) -> None:
         raise InputError(f"[markets] size: it is missing, and shares need it. {_SIZE_HELP}")
     if data.layout == "markets" and (unused := [k for k in changed_keys(markets) if k not in ("on_overflow", "join")]):
         raise InputError(f'[markets] {unused[0]}: layout "markets" takes its markets as they are. Remove the key.')
+
+
+def is_reserved(name: str, *others: str) -> bool:
+    """Whether the markets make a column of this name, or the estimator would take it for an id in PyBLP's spelling."""
+    made = r"_.*|market(_size)?|share|price|quantity|lag\d*_price|(market|product|firm)_ids"
+    return name in others or re.fullmatch(made, name) is not None
 
 
 def changed_keys(record: Any) -> list[str]:
@@ -232,14 +241,3 @@ def _is_encoding(name: str) -> bool:
         return isinstance(codecs.decode(b"", name), str)
     except (LookupError, TypeError):
         return False
-
-
-def _check_choices(record: Any, table: str) -> None:
-    for entry in fields(record):
-        value = getattr(record, entry.name)
-        for kind in (entry.type, *get_args(entry.type)):
-            if get_origin(kind) is Literal and value is not None and value not in get_args(kind):
-                hint = suggest(str(value), get_args(kind))
-                raise InputError(f"[{table}] {entry.name}: {value!r} is not a choice. {hint}")
-        if get_origin(entry.type) is tuple:
-            object.__setattr__(record, entry.name, (value,) if isinstance(value, str) else tuple(value))

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import date
 from pathlib import Path
 
 import polars as pl
@@ -11,7 +10,7 @@ from data_prep.delimited import LINE
 from data_prep.settings import Data
 from data_prep.spelling import Evidence, marks_of, match_key, read_ids, refuse, to_numbers, to_text
 from data_prep.tables import Chunk, Reading, read_table
-from data_prep.weeks import read_weeks
+from data_prep.weeks import Origin, read_weeks
 from snfp_core.errors import InputError
 
 _VENDOR_NAMES = {"store": ("IRI_KEY", "store_code_uc"), "week": ("IRI Week", "week_end", "date")}
@@ -92,10 +91,10 @@ def key_columns(chunk: Chunk, names: dict[str, tuple[str, ...]]) -> dict[str, st
     return {name: chunk.find(*choices) or chunk.require(choices[0])[0] for name, choices in names.items()}
 
 
-def lookup(table: SideTable, keys: dict[str, str], values: list[pl.Series], data: Data, zero: date | None) -> Lookup:
+def lookup(table: SideTable, keys: dict[str, str], values: list[pl.Series], data: Data, sales: Origin) -> Lookup:
     """`keys` gives the table's column for each of ours. Rows that repeat exactly are harmless, but others are not."""
     chunk = table.chunk
-    ids = {name: _weeks(chunk, c, data, zero) if name == "week" else read_ids(chunk, c) for name, c in keys.items()}
+    ids = {name: _weeks(chunk, c, data, sales) if name == "week" else read_ids(chunk, c) for name, c in keys.items()}
     on = pl.DataFrame(ids).select(match_key(pl.col(name)).alias(f"_on_{name}") for name in keys)
     frame = on.with_columns(values)
     fresh = frame.select(pl.struct(pl.all()).is_first_distinct() & pl.all_horizontal(pl.col(on.columns).is_not_null()))
@@ -113,12 +112,12 @@ def week_places(chunk: Chunk, name: str, texts: pl.Series) -> dict[str, str]:
     }
 
 
-def _weeks(chunk: Chunk, name: str, data: Data, zero: date | None) -> pl.Series:
+def _weeks(chunk: Chunk, name: str, data: Data, sales: Origin) -> pl.Series:
     texts = to_text(chunk.frame[name])
     order = data.week_format if data.week_format in ("day_first", "month_first") else None
     spelt = order if texts.str.contains(r"^\d\d?[-/.]").any() else None
     settings = Data(data.path, week_format=spelt, long_years=data.long_years)
-    calendar = read_weeks(week_places(chunk, name, texts), settings, zero)
-    if calendar.zero and not zero:
+    calendar = read_weeks(week_places(chunk, name, texts), settings, sales)
+    if calendar.origin.zero and not sales.zero:
         raise InputError(f"{chunk.label}: its weeks are dates, but the sales have week numbers. Set [data] week_one.")
     return texts.replace_strict({text: week for text, (week, _) in calendar.weeks.items()}, return_dtype=pl.Int64)

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import os
 import shutil
 import tempfile
 from collections.abc import Callable
@@ -13,7 +12,9 @@ from typing import Any
 import polars as pl
 
 from snfp_core.errors import InputError
-from snfp_core.files import read_json, replacing, write_json
+from snfp_core.files import PARTIAL_SUFFIX, read_json, replacing, write_json
+
+Manifest = dict[str, Any]
 
 FORMAT = 1
 # Readers of Parquet folders pass over names that start with an underscore.
@@ -45,13 +46,6 @@ def scan(paths: Path | list[Path]) -> pl.LazyFrame:
     return pl.scan_parquet(paths, glob=False, hive_partitioning=False)
 
 
-def link(source: Path, target: Path) -> None:
-    try:
-        os.link(source, target)
-    except OSError:
-        shutil.copyfile(source, target)
-
-
 def fingerprint(*inputs: object) -> str:
     """A name for the result that this code makes from these inputs."""
     return hashlib.sha256(json.dumps([_code(), *inputs], default=str).encode()).hexdigest()[:24]
@@ -67,7 +61,7 @@ def is_kept(folder: Path) -> bool:
 
 def keep(folder: Path, make: Callable[[Path], dict[str, Any]]) -> None:
     """Let `make` fill a folder that appears whole or not at all, even if the task runs twice at once."""
-    scratch = Path(tempfile.mkdtemp(prefix=f"{folder.name}.", dir=folder.parent))
+    scratch = Path(tempfile.mkdtemp(PARTIAL_SUFFIX, prefix=f"{folder.name}.", dir=folder.parent))
     try:
         result = make(scratch)
         write_manifest(scratch, {"result": result, "files": {p.name: p.stat().st_size for p in scratch.iterdir()}})

@@ -50,6 +50,7 @@ class StoreWeeks:
     size: Size
     on_repeat: str
     needs: tuple[str, ...]
+    by_revenue: tuple[str, ...]
     traits: list[tuple[Join, Lookup]]
     population: Lookup | None
     deflator: Deflator | None
@@ -61,8 +62,10 @@ class StoreWeeks:
         within = pl.col("store") >= bucket.first
         if bucket.beyond is not None:
             within &= pl.col("store") < bucket.beyond
-        frame = aggregate(store.scan(bucket.parts).filter(within).collect(), self.on_repeat, summary.ledger)
-        summary.note_names(frame, "product", "firm")
+        frame = aggregate(
+            store.scan(bucket.parts).filter(within).collect(), self.on_repeat, self.by_revenue, summary.ledger
+        )
+        summary.note_names(frame, "store", "product", "firm")
         frame = self._markets(frame, summary)
         summary.observe(frame, "share", "price", "product")
         summary.stores = frame["store"].n_unique()

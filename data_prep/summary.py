@@ -1,6 +1,7 @@
 """What the markets look like, gathered a bucket at a time."""
 
 import math
+import re
 import unicodedata
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -72,10 +73,10 @@ class Summary:
             self.names.update(f"{column} {name!r}" for name in frame[column].unique().head(_MAX_PRODUCTS))
 
     def similar_names(self) -> list[list[str]]:
-        """Groups of names that differ only in letter case, blanks or punctuation."""
+        """Groups of names that differ only in letter case, blanks, punctuation or leading zeros."""
         groups = defaultdict(list)
         for name in sorted(self.names):
-            groups[fold(unicodedata.normalize("NFKC", name))].append(name)
+            groups[re.sub(r"^([a-z]+_)0+(?=\d+$)", r"\1", fold(unicodedata.normalize("NFKC", name)))].append(name)
         return [names for names in groups.values() if len(names) > 1]
 
     def observe(self, frame: pl.DataFrame, share: str, price: str, product: str) -> None:

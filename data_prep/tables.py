@@ -187,9 +187,11 @@ def _choose_sheet(label: str, book: Any, reading: Reading) -> str:
     heads = {name: _sheet(book, name, "string", HEAD_ROWS).fill_null("").rows() for name in names}
     scores = {name: (header_row(rows, reading.expected)[0], len(rows) > 1) for name, rows in heads.items()}
     best = [name for name in names if scores[name] == max(scores.values())]
-    if len(best) > 1 and not reading.first_sheet:
+    # A sheet with a column fewer than the best one still holds rows that the user means.
+    like = [name for name, (hits, rows) in scores.items() if name in best or (rows and 2 * hits > scores[best[0]][0])]
+    if len(like) > 1 and not reading.first_sheet:
         raise InputError(
-            f"{label}: the sheets {', '.join(best)} all look like the table. Keep one, or for a sales table name it "
+            f"{label}: the sheets {', '.join(like)} all look like the table. Keep one, or for a sales table name it "
             "with [data] sheet."
         )
     return best[0]

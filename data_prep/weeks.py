@@ -1,7 +1,7 @@
 """Weeks, however they are spelt, as a counter that rises by one a week."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from datetime import date, datetime, timedelta
 from typing import NamedTuple, TypeVar, get_args
 
@@ -20,34 +20,44 @@ _YEARS = range(1900, 2101)
 _TIME = re.compile(r"(?i)[ T]+\d{1,2}:\d\d(:\d\d(\.\d+)?)?\s*([ap]m)?\s*(z|utc|[+-]\d\d:?\d\d)?$")
 
 
+class Origin(NamedTuple):
+    """What another table needs in order to number its weeks as the sales do."""
+
+    zero: date | None = None  # the first day of week 0, where dates are known
+    first_year: int | None = None  # where the sales are by year and week: the year that their count starts from
+    long_years: Collection[int] = ()  # and the years of 53 weeks
+
+
 class Calendar(NamedTuple):
-    """Each spelling's week and date, and the first day of week 0 where dates are known."""
-
-    weeks: dict[str, tuple[int, date | None]]
-    zero: date | None
+    weeks: dict[str, tuple[int, date | None]]  # each spelling's week and date
+    origin: Origin
 
 
-def read_weeks(places: dict[str, str], data: Data, zero: date | None = None) -> Calendar:
+def read_weeks(places: dict[str, str], data: Data, sales: Origin | None = None) -> Calendar:
     """Decide what a whole column of weeks means. `places` says where each distinct value first occurs.
 
-    With `zero`, the values are another table's, and its dates go to whichever of our weeks holds them.
+    With `sales`, the values are another table's, and its dates go to whichever of the sales' weeks holds them.
     """
+    origin = sales or Origin()
     style = data.week_format or _style(list(places))
     if style == "counter":
         numbers = _each(places, _counter, "a week number like the others")
         first = data.week_one
         weeks = {text: (n, first and _shifted(first, n - 1, places[text])) for text, n in numbers.items()}
-        return Calendar(weeks, first and first - timedelta(13))
+        return Calendar(weeks, Origin(first and first - timedelta(13)))
     if style == "year_week":
-        days = _year_week_ends(_each(places, _year_week, "a year and week like the others"), places, data.long_years)
+        pairs = _each(places, _year_week, "a year and week like the others")
+        if origin.first_year is None:
+            origin = Origin(origin.zero, min(pairs.values())[0], _long_years(pairs, places, data.long_years))
+        days = {text: _week_end(*pair, origin, places[text]) for text, pair in pairs.items()}
     else:
         days = _dates(places, style)
-    if zero is None:
+    if (zero := origin.zero) is None:
         zero = WEEK_ZERO + timedelta(get_args(Weekday).index(data.week_starts or "monday"))
         if data.week_starts and style != "year_week":
             days = {text: day + timedelta(6 - (day - zero).days % 7) for text, day in days.items()}
         _require_one_weekday(days, places)
-    return Calendar({text: ((day - zero).days // 7, day) for text, day in days.items()}, zero)
+    return Calendar({text: ((day - zero).days // 7, day) for text, day in days.items()}, origin._replace(zero=zero))
 
 
 def last_day(week: pl.Expr, zero: date) -> pl.Expr:
@@ -99,31 +109,30 @@ def _year_week(text: str) -> tuple[int, int] | None:
     return (year, week) if year in _YEARS and 1 <= week <= 53 else None
 
 
-def _year_week_ends(
-    pairs: dict[str, tuple[int, int]], places: dict[str, str], long_years: tuple[int, ...] | None
-) -> dict[str, date]:
-    """ISO weeks, unless the column or the settings show that other years have a week 53."""
+def _long_years(pairs: dict[str, tuple[int, int]], places: dict[str, str], given: tuple[int, ...] | None) -> list[int]:
+    """ISO's years of 53 weeks, unless the column or the settings show others."""
+    if given is not None:
+        return sorted(set(given))
     seen = {pair: text for text, pair in pairs.items()}
     iso_long = {year for year in _YEARS if date(year, 12, 28).isocalendar().week == 53}
     long = {year for year, week in seen if week == 53}
-    if long_years is not None:
-        for year in long - set(long_years):
-            raise InputError(f"{places[seen[year, 53]]}, but [data] long_years doesn't list {year}. Add it.")
-        long = set(long_years)
-    elif long <= iso_long:
-        for year in sorted(iso_long - long):
-            if (year, 52) in seen and (year + 1, 1) in seen:
-                raise Ambiguous(
-                    f"{places[seen[year, 52]]}, and no row has that year's ISO week 53, so a week may be missing. "
-                    f"List the years of 53 weeks in [data] long_years, with {year} only if a week is missing."
-                )
-        long = iso_long
-    first = min(year for year, _ in seen)
-    start = date.fromisocalendar(first, 1, 7)
-    return {
-        text: start + timedelta(weeks=52 * (year - first) + sum(first <= y < year for y in long) + week - 1)
-        for text, (year, week) in pairs.items()
-    }
+    if not long <= iso_long:
+        return sorted(long)
+    for year in sorted(iso_long - long):
+        if (year, 52) in seen and (year + 1, 1) in seen:
+            raise Ambiguous(
+                f"{places[seen[year, 52]]}, and no row has that year's ISO week 53, so a week may be missing. "
+                f"List the years of 53 weeks in [data] long_years, with {year} only if a week is missing."
+            )
+    return sorted(iso_long)
+
+
+def _week_end(year: int, week: int, origin: Origin, place: str) -> date:
+    if week == 53 and year not in origin.long_years:
+        raise InputError(f"{place}, but [data] long_years doesn't list {year}. List every year of 53 weeks there.")
+    first = origin.first_year or year
+    extra = sum(long < year for long in origin.long_years) - sum(long < first for long in origin.long_years)
+    return date.fromisocalendar(first, 1, 7) + timedelta(weeks=52 * (year - first) + extra + week - 1)
 
 
 def _dates(places: dict[str, str], style: str) -> dict[str, date]:

@@ -1,1 +1,1 @@
-"""The pipeline around the estimator: config, run folder, stages, Dask, Prefect and the command line."""
+"""The private pipeline behind the `snfp` command: config, run folder, stages, Dask and Prefect."""

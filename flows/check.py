@@ -1,20 +1,22 @@
 """`snfp check`: what a run would find, and every problem at once. It writes nothing."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import polars as pl
 
-import data_prep
+from data_prep import checking
 from data_prep.checking import Findings
 from data_prep.settings import Data, Markets
-from flows.analysis.estimate import check_model
+from data_prep.side import read_side_table
 from flows.analysis.needs import needs
 from flows.arrivals import state_of
-from flows.config import Agents, Config, Settings, load_config, located
-from flows.pipeline import require_separate_folders
+from flows.config import Agents, Config, Settings, load_config, located, require_separate_folders
 from flows.run_folder import REPORT, RESULTS, RunFolder
 from snfp_core.errors import InputError
+from snfp_core.frames import Roles, require_columns
 from snfp_core.layout import lay_out
 from snfp_core.settings import Spec
 
@@ -44,7 +46,7 @@ def _question(settings: Settings) -> tuple[Data, Markets, tuple[str, ...]]:
 
 def _findings(settings: Settings) -> Findings:
     try:
-        return data_prep.check(*_question(settings))
+        return checking.check(*_question(settings))
     except InputError as error:
         return Findings([], pl.DataFrame(), [str(error)], [])
 
@@ -53,9 +55,38 @@ def _problems(settings: Settings, findings: Findings) -> list[str]:
     problems = list(findings.problems)
     if findings.columns:
         problems += check_model(settings.spec, findings.columns) or _too_few_instruments(settings.spec, findings)
+        for place, names in _units(settings).items():
+            problems += _caught(partial(require_columns, names, findings.columns, place))
     if agents := settings.agents:
         problems += _caught(lambda: _check_agents(agents))
     return problems
+
+
+def _units(settings: Settings) -> dict[str, list[str]]:
+    """The columns that the studies after the estimation will ask for."""
+    unit = settings.subsamples.unit if settings.subsamples else "market"
+    return {
+        "[subsamples] unit": [] if unit == "market" else [unit],
+        "[groups] by": list(settings.groups.by) if settings.groups else [],
+    }
+
+
+def check_model(spec: Spec, columns: list[str]) -> list[str]:
+    """What is wrong with each of the model's settings, as far as the columns' names can tell."""
+    price = Roles.of(columns).price
+    bare = Spec(type(spec.model)(linear=price))
+    trials = [replace(bare, model=replace(bare.model, linear=f"{price} + {spec.model.linear}"))]
+    trials += [
+        replace(bare, model=replace(bare.model, **{key: getattr(spec.model, key)}))
+        for key in ("random", "instruments", "absorb")
+    ]
+    problems = []
+    for trial in (spec, *trials, replace(bare, estimation=spec.estimation)):
+        try:
+            lay_out(trial, columns)
+        except InputError as error:
+            problems.append(str(error).replace(f"'{price} + ", "'", trial is trials[0]))
+    return list(dict.fromkeys(problems))
 
 
 def _too_few_instruments(spec: Spec, findings: Findings) -> list[str]:
@@ -81,7 +112,7 @@ def _too_few_instruments(spec: Spec, findings: Findings) -> list[str]:
 
 def _check_agents(agents: Agents) -> None:
     state_of([agents.path])
-    data_prep.read_side_table(agents.path)
+    read_side_table(agents.path)
 
 
 def _check_output(config: Config) -> None:

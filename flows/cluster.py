@@ -20,8 +20,6 @@ if TYPE_CHECKING:
 
     from flows.batches import Cost
 
-__all__ = ["open_runner"]
-
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _WORKER_ENVIRONMENT = {
     **ONE_THREAD,

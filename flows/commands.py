@@ -25,7 +25,7 @@ def run(
 
 
 def demo(folder: Path, direct: bool, workers: int | None, scheduler: str | None) -> None:
-    from data_prep import write_demo
+    from data_prep.demo import write_demo
 
     say(f"Simulating a yogurt delivery in {folder}")
     with progress("simulating"):
@@ -42,7 +42,7 @@ def report(folder: Path) -> None:
 
 
 def _through_prefect(held: Run) -> Results:
-    with prefect_api(meanwhile=held.load_kernel):
+    with prefect_api(meanwhile=held.kernel.load):
         from flows.prefect_flow import run_as_flow
 
         return run_as_flow(held)

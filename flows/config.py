@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any
 
@@ -118,3 +119,19 @@ def _overridden(tables: dict[str, Any], overrides: dict[str, Any]) -> dict[str, 
         elif key != "unset":
             raise InputError(f"{key}: a variant can't change this. {suggest(key, (*_VARIABLE, 'unset'))}")
     return merged
+
+
+def require_separate_folders(config: Config) -> None:
+    """A run must never take its own files for data."""
+    output = config.main.output.resolve()
+    for settings in (config.main, *config.variants.values()):
+        source = settings.data.path.resolve()
+        pattern = source.parts[: source.parts.index("**")] if "**" in source.parts else source.parts
+        # A folder that a glob matches is searched to any depth.
+        if len(pattern) <= len(output.parts) and all(
+            part == wanted or fnmatch(part, wanted) for part, wanted in zip(output.parts, pattern, strict=False)
+        ):
+            raise InputError(
+                f"{config.path.name}: output: {output} is inside the data folder "
+                f"{Path(*output.parts[: len(pattern)])}, where snfp never writes. Set output to a folder beside it."
+            )

@@ -2,27 +2,28 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Protocol, TypeVar
 
+from data_prep.inputs import StillCopying
 from flows.arrivals import state_of
 from flows.cluster import open_runner
-from flows.config import Config, Settings, naming
+from flows.compiling import Kernel
+from flows.config import Config, Settings, naming, require_separate_folders
 from flows.failures import explaining_full_disk
 from flows.plan import plan
 from flows.results import Results, assemble, publish, stored_results
 from flows.run_folder import REPORT, RESULTS, RunFolder, open_run_folder
 from flows.stages import Done, Stage, cache_name, execute, fingerprint, folder_name
 from flows.terminal import progress, say
-from snfp_core import kernel
-from snfp_core.errors import ConvergenceError, InputError
+from snfp_core.errors import ConvergenceError
 from snfp_core.runner import Runner
 
 Output = TypeVar("Output")
 
 _STAGES_WITHOUT_KERNEL = ("clean", "markets", "shuffle")
-_MOST_WORKERS = 256
+_MOST_ROUNDS = 3
 
 
 class Engine(Protocol):
@@ -50,7 +51,7 @@ class Run:
         self._plans = {variant: plan(settings) for variant, settings in self._settings.items()}
         self._done: dict[str | None, dict[str, Done]] = {variant: {} for variant in self._plans}
         self._failures: dict[str, ConvergenceError] = {}
-        self._kernel_loaded = self._workers_loaded = False
+        self.kernel = Kernel()
 
     def unchanged(self) -> Results | None:
         """The stored results, if they are those of this config, these input files and this code."""
@@ -61,41 +62,35 @@ class Run:
         caches = [cache_name(stage) for stages in self._plans.values() for stage in stages]
         self._folder.prune(keep=[*self._folder_names(), *caches])
         with open_runner(self._workers, self._scheduler, self._shared_paths) as runner:
-            for variant, stages in self._plans.items():
-                try:
-                    for stage in stages:
-                        title = stage.name if variant is None else f"{variant}: {stage.name}"
-                        step = partial(self._stage, stage, variant, title, engine, runner)
-                        self._done[variant][stage.name] = engine.call(title, step)
-                except ConvergenceError as error:
-                    if variant is None:
-                        raise
-                    self._failures[variant] = error
+            for _ in range(_MOST_ROUNDS):
+                self._all_stages(engine, runner)
+                # A file that arrived meanwhile would leave the variants with other data than the main specification.
+                if not self.config.variants or self._folder_names() == self._folder_names(as_done=False):
+                    break
+                engine.log("The input files have changed, so the specifications are run again on the same data.")
+            else:
+                raise StillCopying("[data] path: the files keep changing. Run again when the delivery is complete.")
         results = engine.call("report", partial(self._publish, engine))
         self._folder.prune(keep=caches)
         return results
 
-    def load_kernel(self) -> None:
-        """Compile here, once, so that the workers find the kernel in the cache and no stage's time includes it."""
-        if self._kernel_loaded:
-            return
-        if not kernel.compiled():
-            say("Compiling the kernel for this machine. This happens once, and takes about a minute.")
-        with progress("kernel"):
-            kernel.compile_all()
-        self._kernel_loaded = True
-
-    def _load_kernel_everywhere(self, runner: Runner) -> None:
-        self.load_kernel()
-        if not self._workers_loaded:
-            # A map begins by giving each worker one item, and the items left over cost nothing.
-            with progress("kernel"):
-                list(runner.map(_load_from_cache, [None] * _MOST_WORKERS))
-            self._workers_loaded = True
+    def _all_stages(self, engine: Engine, runner: Runner) -> None:
+        self._failures = {}
+        for variant, stages in self._plans.items():
+            self._done[variant] = {}
+            try:
+                for stage in stages:
+                    title = stage.name if variant is None else f"{variant}: {stage.name}"
+                    step = partial(self._stage, stage, variant, title, engine, runner)
+                    self._done[variant][stage.name] = engine.call(title, step)
+            except ConvergenceError as error:
+                if variant is None:
+                    raise
+                self._failures[variant] = error
 
     def _stage(self, stage: Stage, variant: str | None, title: str, engine: Engine, runner: Runner) -> Done:
         settle = self._settings[variant].data.settle_seconds
-        prepare = None if stage.name in _STAGES_WITHOUT_KERNEL else partial(self._load_kernel_everywhere, runner)
+        prepare = None if stage.name in _STAGES_WITHOUT_KERNEL else partial(self.kernel.load_everywhere, runner)
         with explaining_full_disk(self._folder.root), naming(self.config, variant):
             done = execute(stage, self._done[variant], self._folder, runner, settle, prepare)
         if not done.reused:
@@ -119,11 +114,11 @@ class Run:
         engine.log(f"{'report':<13} {results['seconds']['report']:6.1f} s")
         return results
 
-    def _folder_names(self) -> list[str]:
+    def _folder_names(self, as_done: bool = True) -> list[str]:
         """Where each stage's files are, or else would be with the input files as they are now."""
         found: list[str] = []
         for variant, stages in self._plans.items():
-            names = {name: done.folder.name for name, done in self._done[variant].items()}
+            names = {name: done.folder.name for name, done in self._done[variant].items() if as_done}
             with naming(self.config, variant):
                 for stage in stages:
                     if stage.name not in names:
@@ -140,27 +135,9 @@ class Run:
         return [self._folder.root, *self._folder.stages.glob("[!.]*.partial"), *sorted(inputs)]
 
 
-@cache
-def _load_from_cache(_: None) -> None:
-    kernel.compile_all()
-
-
 @contextmanager
 def open_run(config: Config, workers: int | None = None, scheduler: str | None = None) -> Iterator[Run]:
     require_separate_folders(config)
     with open_run_folder(config.main.output) as folder:
         folder.require_ours([RESULTS, REPORT])
         yield Run(config, folder, workers, scheduler)
-
-
-def require_separate_folders(config: Config) -> None:
-    for settings in (config.main, *config.variants.values()):
-        source, output = settings.data.path.resolve(), config.main.output.resolve()
-        # Of all globs, only one with ** can descend to where the stages keep their files.
-        recursive = "**" in source.parts
-        searched = Path(*source.parts[: source.parts.index("**")]) if recursive else source
-        if output.is_relative_to(searched):
-            raise InputError(
-                f"{config.path.name}: output: {output} is inside the data folder {searched}, where snfp never writes. "
-                "Set output to a folder beside it."
-            )

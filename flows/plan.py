@@ -3,6 +3,7 @@
 Each stage imports its own libraries, so that a run with nothing to do loads none of them.
 """
 
+from dataclasses import replace
 from functools import partial
 
 from data_prep.inputs import input_files, side_files
@@ -17,7 +18,7 @@ def plan(s: Settings) -> list[Stage]:
     agents = ([s.agents.path] if s.agents else []).copy
     estimated, measured = ("shuffle", "design", "refine"), (s.spec, s.elasticities)
     stages = [
-        Stage("clean", partial(_clean, s), (), s.data, raw, growth=0.05),
+        Stage("clean", partial(_clean, s), (), replace(s.data, settle_seconds=0), raw, growth=0.05),
         Stage("markets", partial(_markets, s), ("clean",), (s.markets, _needs(s)), side, growth=0.25),
         Stage("shuffle", partial(_shuffle, s), ("markets",), s.seed, growth=1.0),
         Stage("design", partial(_design, s), ("shuffle",), (s.model, s.estimation.cluster, s.agents), agents, 0.5),
@@ -43,20 +44,20 @@ def _needs(s: Settings) -> tuple[str, ...]:
 
 
 def _clean(s: Settings, job: Job) -> Fragment:
-    from data_prep import clean
+    from data_prep.cleaning import clean
 
     job.cache.mkdir(exist_ok=True)
     return clean(s.data, job.out, job.cache, job.run)
 
 
 def _markets(s: Settings, job: Job) -> Fragment:
-    from data_prep import build_markets
+    from data_prep.markets import build_markets
 
     return build_markets(job.folders["clean"], s.data, s.markets, _needs(s), job.out, job.run)
 
 
 def _shuffle(s: Settings, job: Job) -> Fragment:
-    from data_prep import shuffle
+    from data_prep.shuffling import shuffle
 
     return shuffle(job.folders["markets"], s.seed, job.out, job.run)
 

@@ -1,7 +1,5 @@
 """results.json, put together from the stages' fragments, and the files that are published with it."""
 
-import os
-import shutil
 import time
 from dataclasses import asdict
 from datetime import UTC, datetime
@@ -13,8 +11,9 @@ from flows.config import Settings
 from flows.run_folder import REPORT, RESULTS, RunFolder, files_below, refuse_newer
 from flows.stages import Done
 from flows.version import versions
+from reports.results import RESULTS_FORMAT
 from snfp_core.errors import ConvergenceError
-from snfp_core.files import read_json, write_json
+from snfp_core.files import jsonable, link, read_json, write_json
 
 Results = dict[str, Any]
 
@@ -23,7 +22,7 @@ _COUNTING_STAGES = ("clean", "shuffle")  # what they return is for the log; the 
 _VARIANT_KEYS = ("markets", "rows", "parameters", "elasticities", "method", "warnings")
 
 
-def merge(stages: dict[str, Done]) -> Results:
+def _merge(stages: dict[str, Done]) -> Results:
     merged: Results = {"warnings": [], "seconds": {}, "diagnostics": {}}
     for name, done in stages.items():
         for key, value in done.fragment.items():
@@ -43,18 +42,18 @@ def assemble(
     history: list[dict[str, Any]],
 ) -> Results:
     created = datetime.now(UTC).isoformat(timespec="seconds")
-    head: Results = {"format": reports.RESULTS_FORMAT, "converged": True, "created": created}
-    results = head | merge(stages)
+    head: Results = {"format": RESULTS_FORMAT, "converged": True, "created": created}
+    results = head | _merge(stages)
     for name, outcome in variants.items():
         if isinstance(outcome, ConvergenceError):
             entry: Results = {"unavailable": str(outcome)}
             results["warnings"].append({"code": "variant_failed", "message": str(outcome)})
         else:
-            entry = {key: value for key, value in merge(outcome).items() if key in _VARIANT_KEYS}
+            entry = {key: value for key, value in _merge(outcome).items() if key in _VARIANT_KEYS}
         results.setdefault("variants", {})[name] = entry
     return results | {
         "history": [*history, _history_entry(results)],
-        "settings": _plain(asdict(settings)),
+        "settings": jsonable(asdict(settings)),
         "versions": versions(),
     }
 
@@ -85,7 +84,7 @@ def stored_results(folder: RunFolder) -> Results | None:
         results = read_json(folder.root / RESULTS)
     except (FileNotFoundError, ValueError):
         return None
-    refuse_newer(folder.root / RESULTS, results, reports.RESULTS_FORMAT)
+    refuse_newer(folder.root / RESULTS, results, RESULTS_FORMAT)
     whole = isinstance(results, dict) and all((folder.root / name).exists() for name in folder.manifest.files)
     return results if whole and "parameters" in results else None
 
@@ -102,20 +101,7 @@ def _history_entry(results: Results) -> dict[str, Any]:
     }
 
 
-def _plain(value: Any) -> Any:
-    """Settings as JSON holds them: paths and dates become text."""
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return value if isinstance(value, str | int | float | None) else str(value)
-
-
 def _link_files(source: Path, target: Path) -> None:
-    """Hard links take no space, and outlive the stage."""
     for name in files_below(source):
         (target / name).parent.mkdir(parents=True, exist_ok=True)
-        try:
-            os.link(source / name, target / name)
-        except OSError:
-            shutil.copyfile(source / name, target / name)
+        link(source / name, target / name)

@@ -3,6 +3,7 @@
 The manifest lists every file that we put outside `stages/`. Nothing else there is ever replaced or deleted.
 """
 
+import errno
 import getpass
 import os
 import re
@@ -11,7 +12,7 @@ import socket
 import uuid
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from datetime import datetime
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -60,8 +61,14 @@ class RunFolder:
         self.manifest = _read_manifest(root / MANIFEST)
 
     def require_ours(self, names: Collection[str]) -> None:
-        """Refuse to write where somebody else's file is."""
+        """Refuse to write where somebody else's file is, or where a rename would fail halfway."""
         ours = set(self.manifest.files)
+        for folder in {self.stages, *((self.root / name).parent for name in names)}:
+            if folder.is_dir() and folder.stat().st_dev != self.root.stat().st_dev:
+                raise InputError(
+                    f"{folder}: this leads to another disk, so results can't be renamed into place. Remove the link, "
+                    "and point output itself at that disk."
+                )
         for name in names:
             blocked = [folder for folder in PurePosixPath(name).parents if (self.root / folder).is_file()]
             if blocked or (name not in ours and os.path.lexists(self.root / name)):
@@ -82,6 +89,7 @@ class RunFolder:
 
     def publish(self, source: Path, supersedes: Callable[[str], bool], **changes: Any) -> None:
         """Move the files of `source` into place. Once the manifest names them, a kill only delays that."""
+        self.finish_publishing()  # a retry must not forget what the last try had yet to remove
         new = files_below(source)
         self.require_ours(new)
         outgoing = {name for name in self.manifest.files if supersedes(name)} - set(new)
@@ -99,6 +107,10 @@ class RunFolder:
         if self.manifest.incoming is None:
             return
         incoming = self.stages / self.manifest.incoming
+        if not incoming.is_dir():  # the user has deleted stages/, so what is here may be the old results or a mix
+            files = sorted({*self.manifest.files, *self.manifest.outgoing})
+            self._save(replace(self.manifest, stamp="", files=files, incoming=None, outgoing=[]))
+            return
         waiting = sorted(files_below(incoming), key=lambda name: name == RESULTS)
         for folder in {(self.root / name).parent for name in waiting}:
             folder.mkdir(parents=True, exist_ok=True)
@@ -128,6 +140,8 @@ class RunFolder:
                     shutil.rmtree(path, ignore_errors=True)
                 else:
                     path.unlink(missing_ok=True)
+        for path in list(self.stages.glob(f"cache-{'[0-9a-f]' * 16}/*{PARTIAL_SUFFIX}")):
+            shutil.rmtree(path, ignore_errors=True)
         for name in (MANIFEST, _HOLDER):
             for path in self.root.glob(f".{name}.*{PARTIAL_SUFFIX}"):
                 path.unlink(missing_ok=True)
@@ -140,7 +154,7 @@ class RunFolder:
 @contextmanager
 def open_run_folder(root: Path) -> Iterator[RunFolder]:
     """Hold the folder. The lock is the operating system's, so it ends with the process, however that ends."""
-    lock = FileLock(root / _LOCK, timeout=0)
+    lock = FileLock(root / _LOCK, timeout=0, fallback_to_soft=False)
     try:
         with explaining_full_disk(root):
             root.mkdir(parents=True, exist_ok=True)
@@ -148,6 +162,8 @@ def open_run_folder(root: Path) -> Iterator[RunFolder]:
     except Timeout:
         raise SnfpError(f"{root}: {_holder(root)} is using this folder. Wait for it, or set another output.") from None
     except OSError as error:
+        if error.errno in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+            raise InputError(f"{root}: this file system has no locks (flock). Set output to another disk.") from None
         raise InputError(f"{root}: can't write here ({error.strerror}). Set output to a writable folder.") from None
     try:
         with explaining_full_disk(root):
@@ -184,10 +200,10 @@ def _read_manifest(path: Path) -> Manifest:
     try:
         stored = read_json(path)
         refuse_newer(path, stored)
-        manifest = Manifest(**stored)
+        manifest = Manifest(**{entry.name: stored[entry.name] for entry in fields(Manifest) if entry.name in stored})
         # A run folder may come from somebody else, so its manifest must not reach outside it.
         names = [Path(name) for name in (*manifest.files, *manifest.outgoing, manifest.incoming or "")]
-        if not any(name.is_absolute() or ".." in name.parts for name in names):
+        if "files" in stored and not any(name.is_absolute() or ".." in name.parts for name in names):
             return manifest
     except (ValueError, TypeError):
         pass

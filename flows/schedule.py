@@ -4,8 +4,7 @@ import hashlib
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from flows.config import load_config
-from flows.pipeline import require_separate_folders
+from flows.config import load_config, require_separate_folders
 from flows.prefect_server import prefect_api, set_defaults
 from snfp_core.errors import InputError
 

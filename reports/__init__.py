@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from reports.results import RESULTS_FORMAT, read_results
+from reports.results import read_results
 
-__all__ = ["RESULTS_FORMAT", "build_report", "read_results"]
+__all__ = ["build_report", "read_results"]
 
 
 def build_report(run_folder: Path, out: Path) -> None:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from reports.cells import Z_95, exists, figure, percent, plural
 from reports.results import dig
 from reports.run import Run
+from reports.text import sentence
 
 _BEST_SELLERS = 10
 _SCENARIOS = 3
@@ -167,11 +168,6 @@ def _movement(run: Run) -> Iterator[Finding]:
             f"Since the previous run, the mean elasticity {change}.",
             f"That run had {plural(markets, 'market')}." if (markets := history[0].get("markets")) else "",
         )
-
-
-def sentence(text: str | None) -> str:
-    text = (text or "").strip()
-    return text if not text or text.endswith((".", "!", "?")) else text + "."
 
 
 def _move(fraction: float) -> str:

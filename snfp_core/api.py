@@ -17,12 +17,13 @@ from snfp_core.design import make_design
 from snfp_core.errors import InputError, Notice, suggest
 from snfp_core.files import jsonable
 from snfp_core.frames import MemoryFrames, Roles, as_text
+from snfp_core.measures import add_sums, measure
 from snfp_core.online import run_online
 from snfp_core.pilot import run_pilot
 from snfp_core.runner import Serial
 from snfp_core.settings import Elasticities, Estimation, Integration, Model, Scenario, Spec
 from snfp_core.store import MemoryStore
-from snfp_core.substitution import Substitution, add_sums, measure
+from snfp_core.substitution import Substitution
 from snfp_core.summary import conclude
 
 

@@ -12,6 +12,7 @@ from snfp_core.store import Arrays, Store
 #   used (rows): whether the row enters the moments       logit (rows): log(S_j / S_0), within the effects
 #   levels (rows x effects): see kernel/effects.py        cluster (markets): an index into cluster_keys; empty by market
 #   kept (rows of the shard it came from): whether the row's market is in the block
+#   gaps (one number): the shard's rows that have their lagged prices and yet lack an instrument
 _BY_ROW = ("shares", "x1", "x2", "z", "used", "logit", "levels")
 _BY_MARKET = ("keys", "agent_ranges", "cluster")
 

@@ -11,7 +11,7 @@ from snfp_core import diagnostics
 from snfp_core.agents import Agents, AgentTable, demographic_names
 from snfp_core.blocks import market_sums, offsets_of
 from snfp_core.errors import InputError, Notice, suggest
-from snfp_core.formulas import Formula
+from snfp_core.formulas import Columns, Formula
 from snfp_core.frames import Frames, Roles, as_text, id_keys, market_level_keys, market_offsets, require_columns
 from snfp_core.instruments import Builder
 from snfp_core.kernel.records import BLOCK, Floats
@@ -48,8 +48,10 @@ def make_design(frames: Frames, agents: AgentTable | None, spec: Spec, store: St
         source = _Source(frames, layout, Builder(layout.built, layout.roles, scratch).surveyed(frames, run))
         source = source.settled(run)
         sample = source.read(0)
-        utility = Utility.of(source.layout, sample)
-        terms, source = _name_terms(source, utility, sample, agents, spec.model)
+        columns = [formula.columns(sample) for formula in source.layout.formulas]
+        utility = Utility.of(source.layout, *columns[:2])
+        terms, source = _name_terms(source, columns, utility, sample, spec.model)
+        terms, source = _with_agents(source, terms, agents, spec.model)
         if any(built.predicts(layout.roles) for built in layout.built):
             source = _with_predicted_prices(source, terms, run)
         problem = build_problem(source.block, len(frames), terms, store, run)
@@ -67,7 +69,7 @@ def make_design(frames: Frames, agents: AgentTable | None, spec: Spec, store: St
     in_x = [i for i, name in enumerate(problem.terms.linear) if name not in terms.lognormal]
     problem = keep_columns(problem, list(range(len(problem.terms.instruments))), in_x, run)
     problem.parameters(replace(spec, estimation=type(spec.estimation)()))
-    notices = [*problem.notices, *_left_out(source, problem), *_singletons(source, problem)]
+    notices = [*problem.notices, *_left_out(problem), *_singletons(source, problem)]
     lags = any(LAGGED_PRICE.fullmatch(name) for name in layout.instrument_variables)
     return Design(replace(problem, notices=notices), utility, comparisons["logit"], comparisons["first_stage_f"], lags)
 
@@ -113,6 +115,8 @@ class _Source:
         for formula in (layout.linear, layout.random):
             _refuse(frame[formula.variables].isna().to_numpy(), formula.variables, frame, formula.place, "is missing")
         used = frame[layout.instruments.variables].notna().all(axis=1).to_numpy()
+        lags = [name for name in layout.instrument_variables if LAGGED_PRICE.fullmatch(name)]
+        gaps = ~used & frame[lags].notna().all(axis=1).to_numpy() if lags else ~used
         offsets = market_offsets(frame)
         wanted = market_sums(offsets, used) > 0
         kept = np.repeat(wanted, np.diff(offsets))
@@ -134,6 +138,7 @@ class _Source:
             "agents": BLOCK.agents,
             "used": used,
             "kept": kept,
+            "gaps": np.array([gaps.sum()]),
         }
         if layout.effects:
             arrays["levels"] = np.column_stack(
@@ -154,10 +159,9 @@ def _refuse(bad: np.ndarray, names: Any, frame: pd.DataFrame, place: str, proble
 
 
 def _name_terms(
-    source: _Source, utility: Utility, sample: pd.DataFrame, table: AgentTable | None, model: Model
+    source: _Source, columns: list[Columns], utility: Utility, sample: pd.DataFrame, model: Model
 ) -> tuple[Terms, _Source]:
-    layout = source.layout
-    linear, random, excluded = (formula.columns(sample) for formula in layout.formulas)
+    layout, (linear, random, excluded) = source.layout, columns
     names = (*linear, *random, *excluded)
     lognormal = {_random_term(name, random, "[model] lognormal") for name in model.lognormal}
     signs = {name: utility.downward_sign(name, sample) for name in random if name in lognormal}
@@ -176,7 +180,10 @@ def _name_terms(
         effects=list(layout.effects),
         cluster=layout.cluster or "market",
     )
-    source = replace(source, in_x1=tuple(in_x1), in_z=tuple(in_z), names=names)
+    return terms, replace(source, in_x1=tuple(in_x1), in_z=tuple(in_z), names=names)
+
+
+def _with_agents(source: _Source, terms: Terms, table: AgentTable | None, model: Model) -> tuple[Terms, _Source]:
     if table is None:
         if model.demographics:
             raise InputError("[model] demographics: there is no table of agents. Name one under [agents].")
@@ -248,13 +255,13 @@ def _store_prediction(source: _Source, problem: Problem, coefficients: Floats, i
     source.builder.store.save("predicted", index, {"price": predicted})
 
 
-def _left_out(source: _Source, problem: Problem) -> list[Notice]:
+def _left_out(problem: Problem) -> list[Notice]:
     """Products that lack a lag are routine in scanner data. Any other gap in the instruments is news."""
-    blocks = problem.blocks
-    dropped = sum(int((~blocks.store.load(blocks.name, index)["kept"]).sum()) for index in range(len(blocks.counts)))
-    unused = problem.rows - problem.moment_rows
-    routine = any(LAGGED_PRICE.fullmatch(name) for name in source.layout.instrument_variables)
-    return diagnostics.missing_instruments(unused, dropped) if dropped or (unused and not routine) else []
+    blocks, dropped, gaps = problem.blocks, 0, 0
+    for index in range(len(blocks.counts)):
+        arrays = blocks.store.load(blocks.name, index)
+        dropped, gaps = dropped + int((~arrays["kept"]).sum()), gaps + int(arrays["gaps"][0])
+    return diagnostics.missing_instruments(problem.rows - problem.moment_rows, dropped) if dropped or gaps else []
 
 
 def _singletons(source: _Source, problem: Problem) -> list[Notice]:

@@ -6,9 +6,10 @@ import numpy as np
 
 from snfp_core.errors import Notice
 from snfp_core.kernel.records import Flags, Floats
-from snfp_core.parameters import Parameters
+from snfp_core.parameters import ZERO_SIGMA, Parameters
 
 INTEGRATION_ERROR = 0.05  # standard errors
+PROJECTION_SHARE = 0.05  # of the online steps
 INVERSION_ADVICE = (
     "That happens when sigma times a random term is extreme. Look for outlying prices or shares, bound sigma under "
     "[estimation] bounds, or use more nodes."
@@ -61,7 +62,9 @@ def several_optima(parameters: Parameters, best: Floats, rivals: Floats) -> list
 
 def at_bounds(parameters: Parameters, theta: Floats, free: Flags) -> list[Notice]:
     stopped = parameters.free & ~free
-    zero = stopped & np.isin(parameters.kinds, ("sigma", "covariance")) & (np.abs(theta) * parameters.scale < 0.005)
+    zero = (
+        stopped & np.isin(parameters.kinds, ("sigma", "covariance")) & (np.abs(theta) * parameters.scale < ZERO_SIGMA)
+    )
     return _when(
         zero.any(),
         "sigma_at_zero",
@@ -90,7 +93,7 @@ def single_pass(
         f"fixed, and the single pass can't be trusted. {remedy}",
     )
     notices += _when(
-        share > 0.05,
+        share > PROJECTION_SHARE,
         "projection_binds",
         f"The projection cut short {share:.0%} of the online steps, so the bounds shape the single "
         "pass and it can't be "

@@ -3,9 +3,11 @@
 import json
 import math
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +26,14 @@ def replacing(path: Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
+def link(source: Path, target: Path) -> None:
+    """A hard link takes no space, and outlives its source. Where there are none, a copy."""
+    try:
+        os.link(source, target)
+    except OSError:
+        shutil.copyfile(source, target)
+
+
 def jsonable(value: Any) -> Any:
     """Plain JSON types. A number that doesn't exist becomes null."""
     if isinstance(value, dict):
@@ -34,7 +44,7 @@ def jsonable(value: Any) -> Any:
         return jsonable(value.tolist())
     if isinstance(value, float) and not math.isfinite(value):
         return None
-    return str(value) if isinstance(value, Path) else value
+    return str(value) if isinstance(value, Path | date) else value
 
 
 def write_json(path: Path, value: Any) -> None:

@@ -19,6 +19,8 @@ from snfp_core.kernel.records import Floats
 
 _FUNCTIONS = {"np": np, "abs": np.abs, "sqrt": np.sqrt, "log1p": np.log1p, "exogenous": lambda values: values}
 
+Columns = dict[str, set[str]]  # each column's name, and the variables in it
+
 
 @dataclass(frozen=True)
 class Formula:
@@ -56,12 +58,14 @@ class Formula:
             return np.zeros((len(frame), 0))
         return np.ascontiguousarray(self._evaluate(frame), dtype=float)
 
-    def columns(self, frame: pd.DataFrame) -> dict[str, set[str]]:
-        """Each column's name, and the variables in it. Also refuses a term that looks beyond its own row."""
+    def columns(self, frame: pd.DataFrame) -> Columns:
+        """Also refuses a term that looks beyond its own row."""
         sample = frame.iloc[:2000]
         whole = self._evaluate(sample)
         structure = whole.model_spec.structure
         columns = {name: _variables(part.term) for part in structure for name in part.columns}
+        if all(factor.eval_method is not Factor.EvalMethod.PYTHON for term in self.terms for factor in term.factors):
+            return columns
         for some in (slice(len(sample) // 2, None), slice(0, 1)):
             same = np.isclose(self.matrix(sample.iloc[some]), np.asarray(whole, float)[some], equal_nan=True).all(
                 axis=0

@@ -23,6 +23,11 @@ class Optimum:
     failure: str = ""  # why this is no optimum
     steps: list[tuple[float, float]] = field(default_factory=list)  # objectives, and steps in standard errors
 
+    @property
+    def rank(self) -> tuple[bool, int, float]:
+        """Lower is better. Leaving markets out lowers the objective too, so failures count before it."""
+        return bool(self.failure), self.sums.failures, self.objective
+
 
 @dataclass(frozen=True)
 class Search:

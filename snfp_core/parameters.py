@@ -9,6 +9,8 @@ from snfp_core.errors import InputError, suggest
 from snfp_core.kernel.records import Flags, Floats, Tastes
 from snfp_core.settings import Estimation, Model
 
+ZERO_SIGMA = 0.005  # in units of utility. A search stops here, since the slope in sigma vanishes at zero
+
 
 @dataclass(frozen=True)
 class Terms:
@@ -93,7 +95,7 @@ class Parameters:
         alone = [entry.kind == "sigma" and sources.count(entry.source) == 1 for entry in self.entries]
         self.squared: Flags = np.array([False] * self.linear + alone) & self.free & (self.lower >= 0)
         # That derivative is taken just above zero, where a sigma is too small to matter.
-        floor = np.minimum(np.maximum(self.lower, 0.005 / self.scale), self.upper / 2 + self.lower.clip(0) / 2)
+        floor = np.minimum(np.maximum(self.lower, ZERO_SIGMA / self.scale), self.upper / 2 + self.lower.clip(0) / 2)
         self.floor: Floats = np.where(self.squared, floor, self.lower)
 
     def column_of(self, position: int) -> Flags:

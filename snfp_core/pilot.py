@@ -128,9 +128,7 @@ class _Draw:
     def optima(self, scheme: Scheme, starts: list[Floats]) -> list[Optimum]:
         """The distinct local optima, best first. If no search converges, the best place that one reached."""
         search = Search(partial(self.sums, scheme), self.parameters, self.root, _TOLERANCE, 100)
-        found = sorted(
-            (search.minimise(start) for start in starts), key=lambda o: (bool(o.failure), o.sums.failures, o.objective)
-        )
+        found = sorted((search.minimise(start) for start in starts), key=lambda o: o.rank)
         if found[0].sums.failures > self.blocks.markets / 2:
             raise ConvergenceError(
                 f"The pilot failed from every start: {found[0].failure}. {diagnostics.INVERSION_ADVICE}"

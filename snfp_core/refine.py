@@ -54,7 +54,9 @@ class Refinement:
     def refine(self, start: Floats, rivals: Floats, check: bool = True) -> Fit:
         """The GMM estimate. Under `auto`, the rule is made finer until it no longer matters."""
         while True:
-            first = min((self._minimise("2sls", self.whitener, theta) for theta in (start, *rivals)), key=_rank)
+            first = min(
+                (self._minimise("2sls", self.whitener, theta) for theta in (start, *rivals)), key=lambda o: o.rank
+            )
             optimum, root = self._converged(first), self.whitener
             if self.spec.estimation.weighting == "two_step" and len(root) > self.parameters.free.sum():
                 root = self._efficient_root(optimum.sums)
@@ -168,7 +170,3 @@ class Refinement:
         if sums.influence.size:
             errors = fit.errors  # they already allow for the draws
         return float(np.max(np.abs(moved[fit.free]) / np.maximum(errors[fit.free], 1e-300), initial=0.0))
-
-
-def _rank(optimum: Optimum) -> tuple[bool, int, float]:
-    return bool(optimum.failure), optimum.sums.failures, optimum.objective

@@ -12,8 +12,9 @@ from snfp_core.demand import Demand
 from snfp_core.errors import InputError, Notice, suggest
 from snfp_core.frames import Roles, as_text
 from snfp_core.kernel.records import Floats
+from snfp_core.measures import measure
 from snfp_core.settings import Scenario
-from snfp_core.substitution import Substitution, measure
+from snfp_core.substitution import Substitution
 
 EVERY_PRODUCT, FIRM = "*", "firm:"  # ids of products and firms often overlap, so a firm is marked
 

@@ -11,13 +11,15 @@ def require(holds: bool, place: str, value: object, wanted: str) -> None:
         raise InputError(f"{place}: {value!r} is not allowed. Use {wanted}.")
 
 
-def _tidy(record: Any, table: str) -> None:
+def tidy(record: Any, table: str) -> None:
     """Check choices, and accept a list or one bare name where a tuple is meant, as notebooks will pass them."""
     for entry in fields(record):
         value = getattr(record, entry.name)
-        if get_origin(entry.type) is Literal and value not in get_args(entry.type):
-            hint = suggest(str(value), get_args(entry.type))
-            raise InputError(f"[{table}] {entry.name}: {value!r} is not a choice. {hint}")
+        for kind in (entry.type, *get_args(entry.type)):
+            optional = value is None and kind is not entry.type
+            if get_origin(kind) is Literal and not optional and value not in get_args(kind):
+                hint = suggest(str(value), get_args(kind))
+                raise InputError(f"[{table}] {entry.name}: {value!r} is not a choice. {hint}")
         if get_origin(entry.type) is tuple:
             object.__setattr__(record, entry.name, (value,) if isinstance(value, str) else tuple(value))
 
@@ -35,7 +37,7 @@ class Model:
     fixed: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        _tidy(self, "model")
+        tidy(self, "model")
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class Integration:
     nodes: int | None = None
 
     def __post_init__(self) -> None:
-        _tidy(self, "integration")
+        tidy(self, "integration")
         if self.nodes is not None:
             require(2 <= self.nodes <= 2**17, "[integration] nodes", self.nodes, "a whole number from 2 to 131072")
             require(self.method != "auto", "[integration] nodes", self.nodes, "nodes with a method other than auto")
@@ -69,7 +71,7 @@ class Estimation:
     max_passes: int = 100
 
     def __post_init__(self) -> None:
-        _tidy(self, "estimation")
+        tidy(self, "estimation")
         for name in ("pilot_markets", "epochs", "batch", "max_passes"):
             require(getattr(self, name) >= 1, f"[estimation] {name}", getattr(self, name), "1 or more")
         require(0 < self.gamma_0 < float("inf"), "[estimation] gamma_0", self.gamma_0, "a positive number")
@@ -98,7 +100,7 @@ class Scenario:
     merge: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        _tidy(self, "scenarios")
+        tidy(self, "scenarios")
         if bool(self.price_change) == bool(self.merge):
             raise InputError("[scenarios]: a scenario needs either price_change or merge, and not both.")
         require(len(set(self.merge)) != 1, "[scenarios] merge", list(self.merge), "two firms or more")
@@ -114,7 +116,7 @@ class Subsamples:
     refine: bool = False
 
     def __post_init__(self) -> None:
-        _tidy(self, "subsamples")
+        tidy(self, "subsamples")
         distinct = 0 < len(set(self.fractions)) == len(self.fractions)
         within = all(0 < fraction <= 1 for fraction in self.fractions)
         require(distinct and within, "[subsamples] fractions", list(self.fractions), "distinct fractions in (0, 1]")
@@ -126,7 +128,7 @@ class Groups:
     by: tuple[str, ...]
 
     def __post_init__(self) -> None:
-        _tidy(self, "groups")
+        tidy(self, "groups")
 
 
 @dataclass(frozen=True)

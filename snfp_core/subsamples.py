@@ -10,7 +10,7 @@ import numpy as np
 from snfp_core import keys
 from snfp_core.blocks import as_block, take
 from snfp_core.errors import ConvergenceError, SnfpError
-from snfp_core.frames import Frames, as_text, market_level_keys, require_columns
+from snfp_core.frames import Frames, Roles, as_text, market_level_keys, require_columns
 from snfp_core.gmm import MOST_FAILURES
 from snfp_core.integration import Scheme
 from snfp_core.kernel.online import FAILURES, STEPS, algorithm_1, finish_batch
@@ -57,7 +57,7 @@ def _store_units(
     frames: Frames, problem: Problem, column: str, place: str, store: Store, name: str, index: int
 ) -> dict[int, str]:
     arrays = problem.blocks.arrays(index)
-    market = "market_ids" if "market_ids" in frames.columns else "market"
+    market = Roles.of(frames.columns).market
     frame = frames.read(index, [market, column])[arrays["kept"]]
     found = market_level_keys(frame, arrays["offsets"], column, place)
     store.save(name, index, {"keys": found})

@@ -1,20 +1,21 @@
-"""Elasticities, diversion, markups and surplus, for every market of a block and as sums over them."""
+"""Substitution at the estimate: its measures for every block, and their means and errors over all markets."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from snfp_core import diagnostics, pricing
-from snfp_core.blocks import by_size, market_sums, offsets_of, rows_of, take
+from snfp_core import diagnostics
+from snfp_core.blocks import offsets_of, take
 from snfp_core.demand import Demand, Preferences
 from snfp_core.design import Design
 from snfp_core.frames import Frames, Roles
 from snfp_core.integration import NO_SCHEME, Scheme, kinked_ladder, make_rule
-from snfp_core.kernel.records import Floats, Indices, Rule
+from snfp_core.kernel.records import Floats, Rule
+from snfp_core.measures import Piece, mean, measure, moments_of, standard_deviation
 from snfp_core.runner import Runner
 from snfp_core.settings import Spec
 from snfp_core.store import Arrays
@@ -28,24 +29,6 @@ _UNEQUAL_DOLLARS = (
     "Surplus needs each consumer to value a dollar alike at all prices and products, and here they don't."
 )
 _HEADLINES = ("own_price", "cross_price", "category", "diversion_outside")
-
-
-class Matrices(NamedTuple):
-    """Markets of one size, as markets x J x J."""
-
-    rows: Indices  # markets x J, into the table of rows
-    elasticities: Floats  # of share j to price k
-    diversion: Floats  # from j to k, with the outside good on the diagonal
-
-
-@dataclass(frozen=True)
-class Piece:
-    """Some of a block's markets."""
-
-    demand: Demand
-    columns: dict[str, Floats]  # by row
-    matrices: list[Matrices]
-    sums: dict[str, Floats]
 
 
 @dataclass(frozen=True)
@@ -109,7 +92,7 @@ class Substitution:
         for demand in self.demands(index, extra):
             firms = self.firms(demand)
             piece = measure(demand, firms)
-            piece.sums["without_firm"] = _moments((firms < 0) * 1.0)
+            piece.sums["without_firm"] = moments_of((firms < 0) * 1.0)
             for method, logit in self.design.logit.items():
                 values = {name: entry["estimate"] for name, entry in logit["parameters"].items()}
                 if not values.keys() & self.design.utility.priced:
@@ -118,8 +101,8 @@ class Substitution:
                 pull, shares = demand.slopes @ beta * demand.prices, demand.block.shares
                 piece.columns[f"own_price_{method}"] = pull * (1 - shares)
                 others = np.repeat(demand.block.sizes - 1.0, demand.block.sizes)
-                piece.sums[f"own_price_{method}"] = _moments(pull * (1 - shares))
-                piece.sums[f"cross_price_{method}"] = _moments(-pull * shares, others)
+                piece.sums[f"own_price_{method}"] = moments_of(pull * (1 - shares))
+                piece.sums[f"cross_price_{method}"] = moments_of(-pull * shares, others)
             yield piece
 
     def surplus_obstacle(self) -> tuple[float, str | None]:
@@ -155,14 +138,14 @@ class Substitution:
             )
         for name in _HEADLINES[:2]:
             elasticities[f"{name}_sd"], elasticities[f"{name}_weighted"] = (
-                _sd(sums[name]),
+                standard_deviation(sums[name]),
                 mean(sums[f"{name}_weighted"]),
             )
         elasticities["logit"] = {
             method: {
                 f"{name}_{key}": of(sums[f"{name}_{method}"])
                 for name in _HEADLINES[:2]
-                for key, of in (("mean", mean), ("sd", _sd))
+                for key, of in (("mean", mean), ("sd", standard_deviation))
             }
             for method in self.design.logit
         }
@@ -232,83 +215,3 @@ class Substitution:
 
 def _upward_share(demand: Demand, rule: Rule) -> float:
     return float(replace(demand, preferences=replace(demand.preferences, rule=rule)).respond().upward.mean())
-
-
-def measure(demand: Demand, firms: np.ndarray | None) -> Piece:
-    """Everything about substitution in these markets. Markups need `firms`."""
-    responses, block, prices = demand.respond(), demand.block, demand.prices
-    shares, sizes = block.shares, block.sizes
-    own, cross, squares, outside, markup = (np.full(len(prices), np.nan) for _ in range(5))
-    matrices = []
-    for markets, rows in by_size(block.offsets):
-        jacobians, diagonal = demand.jacobians(responses, markets), np.arange(rows.shape[1])
-        elasticities = jacobians * prices[rows][:, None, :] / shares[rows][:, :, None]
-        slopes = jacobians[:, diagonal, diagonal]
-        slopes = np.where(slopes < 0, slopes, np.nan)  # nothing is diverted from a product that gains
-        diversion = -jacobians.transpose(0, 2, 1) / slopes[:, :, None]
-        outside[rows] = diversion[:, diagonal, diagonal] = np.einsum("tkj->tj", jacobians) / slopes
-        own[rows] = elasticities[:, diagonal, diagonal]
-        cross[rows] = np.einsum("tjk->tj", elasticities) - own[rows]
-        squares[rows] = np.einsum("tjk,tjk->tj", elasticities, elasticities) - own[rows] ** 2
-        if firms is not None:
-            markup[rows] = pricing.markups(jacobians, shares[rows], firms[rows])
-        matrices.append(Matrices(rows, elasticities, diversion))
-    others = np.repeat(sizes - 1.0, sizes)
-    category = market_sums(block.offsets, shares * (own + cross)) / market_sums(block.offsets, shares)
-    surplus = demand.surplus(responses)
-    columns = {
-        "own_price": own,
-        "cross_price": cross / np.where(others > 0, others, np.nan),
-        "category": np.repeat(category, sizes),
-        "diversion_outside": outside,
-        "markup": markup,
-        "cost": prices - markup,
-        "surplus": np.repeat(surplus, sizes),
-    }
-    sums = {name: _moments(columns[name]) for name in ("own_price", "diversion_outside", "markup", "cost")}
-    with np.errstate(all="ignore"):
-        sums["lerner"] = _moments(markup / prices)
-    sums.update(
-        cross_price=np.array([others.sum(), cross.sum(), squares.sum()]),
-        own_price_weighted=_moments(own, shares),
-        cross_price_weighted=_moments(columns["cross_price"], shares * others),
-        category=_moments(category),
-        negative_cost=_moments((columns["cost"] < 0) * 1.0),
-        surplus=_moments(surplus),
-    )
-    return Piece(demand, columns, matrices, sums)
-
-
-def own_price_sums(
-    preferences: Preferences, arrays: Arrays, frame: pd.DataFrame, markets: Indices | None = None
-) -> Floats:
-    """What `mean` needs for the mean own-price elasticity, over all of a block's markets or the given ones."""
-    if markets is not None:
-        arrays, frame = take(arrays, markets), frame.iloc[rows_of(arrays["offsets"], markets)]
-    demand = Demand.observed(preferences, arrays, frame)
-    sizes = demand.block.sizes
-    place = np.arange(len(demand.prices)) - np.repeat(demand.block.offsets[:-1], sizes)
-    diagonal = np.repeat(offsets_of(sizes**2)[:-1], sizes) + place * np.repeat(sizes + 1, sizes)
-    return _moments(demand.respond().jacobians[diagonal] * demand.prices / demand.block.shares)
-
-
-def add_sums(parts: Iterable[dict[str, Floats]]) -> dict[str, Floats]:
-    sums: dict[str, Any] = {}
-    for part in parts:
-        sums.update({name: sums.get(name, 0.0) + values for name, values in part.items()})
-    return sums
-
-
-def _moments(values: np.ndarray, weights: Floats | None = None) -> Floats:
-    """The weight, sum and sum of squares of the values that exist."""
-    known = np.isfinite(values)
-    values, weights = np.where(known, values, 0.0), known * (1.0 if weights is None else weights)
-    return np.array([weights.sum(), weights @ values, weights @ values**2])
-
-
-def mean(moments: Floats) -> float:
-    return float(moments[1] / moments[0]) if moments[0] else np.nan
-
-
-def _sd(moments: Floats) -> float:
-    return float(np.sqrt(max(moments[2] / moments[0] - mean(moments) ** 2, 0.0))) if moments[0] else np.nan

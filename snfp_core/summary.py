@@ -1,28 +1,23 @@
 """The estimation's last step: refine, diagnose, and label the results."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from snfp_core import diagnostics, keys
-from snfp_core.blocks import rows_of, take
+from snfp_core import diagnostics
 from snfp_core.design import Design
-from snfp_core.frames import Frames, Roles, as_text, id_keys
+from snfp_core.frames import Frames, Roles, as_text
 from snfp_core.integration import Scheme
 from snfp_core.kernel.records import Floats
-from snfp_core.moments import Passes
 from snfp_core.online import Progress
 from snfp_core.parameters import Parameters, Terms
+from snfp_core.persistence import serial_correlation
 from snfp_core.pilot import Pilot
 from snfp_core.refine import Fit, Refinement
 from snfp_core.runner import Runner
 from snfp_core.settings import Spec
 from snfp_core.store import Store
-
-_SERIAL_ROWS = 500_000
 
 
 @dataclass(frozen=True)
@@ -49,13 +44,13 @@ def conclude(
             fit = refinement.plug_in(online.estimate, pilot)
         elif online:
             # A pass that misbehaved may have left the pilot's basin, so the pilot is then a start as well.
-            doubtful = online.projection_share > 0.05 or online.failures
+            doubtful = online.projection_share > diagnostics.PROJECTION_SHARE or online.failures
             fit = refinement.refine(
                 online.estimate, np.vstack([pilot.rivals, pilot.theta]) if doubtful else pilot.rivals
             )
         else:
             fit = refinement.refine(pilot.theta, pilot.rivals)
-        correlation = _serial_correlation(frames, fit, problem.rows, run)
+        correlation = serial_correlation(frames, fit, problem.rows, run)
     parameters, clusters = refinement.parameters, fit.sums.spread.clusters
     facts = {"single_pass_distance": None, **fit.facts, "first_stage_f": design.first_stage_f}
     facts.update(serial_correlation=correlation, projection_share=online.projection_share if online else None)
@@ -130,33 +125,3 @@ def _market_names(frames: Frames, wanted: list[int]) -> list[str]:
         frame = frames.read(index, ["_key", market])
         names += map(as_text, frame[market][np.isin(frame["_key"], np.array(wanted, np.uint64))].unique())
     return names
-
-
-def _serial_correlation(frames: Frames, fit: Fit, rows: int, run: Runner) -> float | None:
-    """The correlation of xi with the same store's and product's a week earlier. Large data give a draw of stores."""
-    roles = Roles.of(frames.columns)
-    if not (roles.store and roles.week and roles.product):
-        return None
-    share = min(_SERIAL_ROWS / rows, 1.0)
-    parts = run.map(partial(_shocks, frames, fit.passes, fit.theta, share), fit.passes.blocks.indices, "Residuals")
-    series, week, xi = np.concatenate(list(parts), axis=1)
-    order = np.lexsort((week, series))
-    series, week, xi = series[order], week[order], xi[order]
-    follows = (series[1:] == series[:-1]) & (week[1:] == week[:-1] + 1)
-    return float(np.corrcoef(xi[1:][follows], xi[:-1][follows])[0, 1]) if follows.sum() > 10 else None
-
-
-def _shocks(frames: Frames, passes: Passes, theta: Floats, share: float, index: int) -> Floats:
-    """Rows of series, week and xi."""
-    roles, arrays = Roles.of(frames.columns), passes.blocks.arrays(index)
-    store, week, product = str(roles.store), str(roles.week), str(roles.product)
-    frame = frames.read(index, [store, week, product])[arrays["kept"]]
-    if not pd.api.types.is_numeric_dtype(frame[week]) or frame.isna().any(axis=None):
-        return np.zeros((3, 0))
-    stores = keys.keyed(id_keys(frame.iloc[arrays["offsets"][:-1]], [store], "data"), 0, "residuals")
-    markets = np.flatnonzero(stores / 2.0**64 <= share)
-    frame, some = frame.iloc[rows_of(arrays["offsets"], markets)], take(arrays, markets)
-    xi, inversion = passes.residuals(some, theta)
-    series = id_keys(frame, [store, product], "data") >> np.uint64(12)  # 52 bits fit a double
-    known = some["used"] & ~np.repeat(inversion.failed, np.diff(some["offsets"]))
-    return np.array([series, frame[week].to_numpy(float), xi])[:, known]

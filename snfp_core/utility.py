@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from snfp_core.formulas import Formula
+from snfp_core.formulas import Columns, Formula
 from snfp_core.kernel.records import Floats
 from snfp_core.layout import Layout
 
@@ -20,8 +20,8 @@ class Utility:
     priced: list[str]  # the distinct ones that involve price
 
     @classmethod
-    def of(cls, layout: Layout, sample: pd.DataFrame) -> "Utility":
-        columns = [*layout.linear.columns(sample).items(), *layout.random.columns(sample).items()]
+    def of(cls, layout: Layout, linear: Columns, random: Columns) -> "Utility":
+        columns = [*linear.items(), *random.items()]
         priced = dict.fromkeys(name for name, variables in columns if layout.roles.price in variables)
         return cls(layout.roles.price, layout.linear, layout.random, [name for name, _ in columns], list(priced))
 

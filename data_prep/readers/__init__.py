@@ -38,6 +38,8 @@ class Plan:
     notes: list[str] = field(default_factory=list)
     warnings: list[Notice] = field(default_factory=list)
     doubts: dict[str, str] = field(default_factory=dict)  # Why a column is text, though it looks like numbers.
+    first_year: int | None = None  # These two and week_zero make the weeks' `Origin`.
+    long_years: list[int] = field(default_factory=list)
 
 
 class Reader(Protocol):

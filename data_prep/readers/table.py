@@ -1,6 +1,5 @@
 """The layouts "table" and "markets": a user's own files, in whatever spelling they were saved."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
@@ -12,18 +11,16 @@ from data_prep.delimited import LINE
 from data_prep.inputs import fold
 from data_prep.ledger import Ledger
 from data_prep.readers import Facts, Plan, Survey
-from data_prep.settings import Data
+from data_prep.rows import CORE
+from data_prep.settings import Data, is_reserved
 from data_prep.side import week_places
 from data_prep.spelling import Evidence, marks_of, read_ids, refuse, to_numbers, to_text
 from data_prep.tables import Chunk, Reading, find_column, read_table
-from data_prep.weeks import read_weeks
+from data_prep.weeks import Origin, read_weeks
 from snfp_core.errors import InputError, suggest
 
 _MARKET_ROLES = ("market_ids", "shares", "prices", "product_ids", "firm_ids", "clustering_ids")
 _NUMBERS = ("units", "price", "revenue", "size", "shares", "prices")
-_OURS = re.compile(
-    r"store|week|date|product|firm|upc|units|size|volume|revenue|price|market(_size)?|share|quantity|lag\d*_price"
-)
 _NO_KEY = ["NA", "NaN", "N/A", "#N/A", "."]  # For stores and weeks only: NA could be a brand.
 _MAX_WEEKS = 100_000
 
@@ -64,7 +61,8 @@ def plan(surveys: list[Survey], data: Data) -> Plan:
         table["marks"] = marks_of(table["evidence"], table["separator"]) or everywhere
     places = {text: place for table in reversed(tables.values()) for text, place in table["weeks"].items()}
     calendar = read_weeks(places, data) if places else None
-    result = Plan({}, week_zero=calendar.zero if calendar else None)
+    origin = calendar.origin if calendar else Origin()
+    result = Plan({}, origin.zero, first_year=origin.first_year, long_years=list(origin.long_years))
     others = _other_columns(list(tables.values()), data, result)
     for survey in surveys:
         result.jobs[survey.path] = {
@@ -148,14 +146,14 @@ def _other_columns(tables: list[Facts], data: Data, result: Plan) -> dict[str, t
             not find_column(data.text, name) and _is_numeric(name, known_as, tables, data, result),
         )
     if size := tables[0]["roles"].get("size"):
-        others["size" if _OURS.fullmatch(fold(size)) else size] = (size, True)
+        others["size" if is_reserved(fold(size), *CORE, "size") else size] = (size, True)
     return others
 
 
 def _our_name(name: str, data: Data, dated: bool) -> str:
     """A column gives way to one of the same name that the markets make."""
     folded, sales = fold(name), data.layout == "table"
-    if name.startswith("_") or (sales and (_OURS.fullmatch(folded) or (folded == "year" and dated))):
+    if name.startswith("_") or (sales and (is_reserved(folded, *CORE, "size") or (folded == "year" and dated))):
         return f"input_{folded}"
     return "year" if sales and folded == "year" else name
 

@@ -6,36 +6,16 @@ from typing import Any
 
 import polars as pl
 
-from data_prep import read_side_table
+from data_prep.side import read_side_table
 from flows.analysis import stored
 from snfp_core.design import make_design
-from snfp_core.errors import InputError
 from snfp_core.frames import Roles
-from snfp_core.layout import lay_out
 from snfp_core.online import Progress, run_online
 from snfp_core.pilot import run_pilot
 from snfp_core.runner import Runner
 from snfp_core.settings import Spec
 from snfp_core.store import DiskStore
 from snfp_core.summary import conclude
-
-
-def check_model(spec: Spec, columns: list[str]) -> list[str]:
-    """What is wrong with each of the model's settings, as far as the columns' names can tell."""
-    price = Roles.of(columns).price
-    bare = Spec(type(spec.model)(linear=price))
-    trials = [replace(bare, model=replace(bare.model, linear=f"{price} + {spec.model.linear}"))]
-    trials += [
-        replace(bare, model=replace(bare.model, **{key: getattr(spec.model, key)}))
-        for key in ("random", "instruments", "absorb")
-    ]
-    problems = []
-    for trial in (spec, *trials, replace(bare, estimation=spec.estimation)):
-        try:
-            lay_out(trial, columns)
-        except InputError as error:
-            problems.append(str(error).replace(f"'{price} + ", "'", trial is trials[0]))
-    return list(dict.fromkeys(problems))
 
 
 def design(shards: Path, agents: Path | None, agents_by: str, spec: Spec, out: Path, run: Runner) -> dict[str, Any]:

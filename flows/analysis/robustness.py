@@ -11,13 +11,14 @@ import polars as pl
 from flows.analysis import stored
 from snfp_core import diagnostics
 from snfp_core.errors import InputError, SnfpError
+from snfp_core.measures import mean, own_price_sums
 from snfp_core.pilot import Pilot
 from snfp_core.problem import Problem
 from snfp_core.runner import Runner
 from snfp_core.settings import Elasticities, Groups, Spec, Subsamples
 from snfp_core.store import DiskStore
 from snfp_core.subsamples import BATCH, Draw, Units, block_order, describe, refined_replication, refit, single_passes
-from snfp_core.substitution import Substitution, mean, own_price_sums
+from snfp_core.substitution import Substitution
 from snfp_core.summary import Estimate
 
 _ELASTICITY_ROWS = 10_000

@@ -9,8 +9,8 @@ import pandas as pd
 import polars as pl
 import pyarrow.parquet as pq
 
+from flows.run_folder import refuse_newer
 from snfp_core.design import Design
-from snfp_core.errors import InputError
 from snfp_core.files import read_json, replacing, write_json
 from snfp_core.pilot import Pilot
 from snfp_core.problem import Problem
@@ -61,8 +61,7 @@ def save(folder: Path, name: str, record: Any) -> None:
 def load(folder: Path, name: str) -> Any:
     path = folder / f"{name}.json"
     stored = read_json(path)
-    if stored["format"] > _FORMAT:
-        raise InputError(f"{path}: format {stored['format']} comes from a newer snfp. Upgrade snfp to read it.")
+    refuse_newer(path, stored, _FORMAT)
     return stored[name]
 
 

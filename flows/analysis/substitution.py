@@ -13,9 +13,10 @@ import polars as pl
 from flows.analysis import stored, summaries
 from snfp_core import scenarios as what_if
 from snfp_core.demand import Demand
+from snfp_core.measures import Piece, add_sums
 from snfp_core.runner import Runner
 from snfp_core.settings import Elasticities, Scenario, Spec
-from snfp_core.substitution import Piece, Substitution, add_sums
+from snfp_core.substitution import Substitution
 
 _SAMPLE_ROWS = 5000
 _GROUPS = {"products": ("product", ["firm"]), "stores": ("store", []), "weeks": ("week", ["date"])}

@@ -9,8 +9,8 @@ import polars as pl
 
 from flows.analysis.stored import Shards
 from snfp_core.frames import Roles
+from snfp_core.measures import Piece
 from snfp_core.runner import Runner
-from snfp_core.substitution import Piece
 
 _MOST_PRODUCTS = 250
 _PLAIN = ("price", "own_price", "diversion_outside", "markup", "cost")

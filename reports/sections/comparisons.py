@@ -11,11 +11,11 @@ from matplotlib.ticker import MaxNLocator
 from reports.blocks import Block, Chart, Row, Section, Table, by_columns, section
 from reports.canvas import BLUE, PALE
 from reports.cells import MISSING, Z_95, Parameter, count, number
-from reports.findings import sentence
 from reports.plots import OWN_PRICE, parameter_title
 from reports.results import dig
 from reports.run import Run, moment
 from reports.sections.estimates import Fit, side_by_side, stored_estimate
+from reports.text import sentence
 
 _ACROSS = 4  # Parameters that fit across a page beside the other columns.
 

@@ -2,8 +2,8 @@
 
 from reports.blocks import Row, Section, Table, by_columns, section
 from reports.cells import count, hundredfold, number, percentages, plural
-from reports.findings import sentence
 from reports.run import Run
+from reports.text import sentence
 
 _EXAMPLES = 3
 

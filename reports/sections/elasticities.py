@@ -13,6 +13,7 @@ from reports.canvas import BLUE, GREY, ORANGE, RED
 from reports.cells import aligned, count, estimate, hundredfold, number, percentages
 from reports.plots import OWN_PRICE, count_outside, histogram, span, stroke, upright, within
 from reports.run import Run
+from reports.text import texts
 
 _OVERALL = Mark("Mean over all observations", RED)
 _PLAIN = Mark("Mean", BLUE, width=1.0)
@@ -36,10 +37,6 @@ def elasticities(run: Run) -> Section:
         _breakdown("stores", "Elasticities by store, most elastic first", stores, ["store"], 5),
     ]
     return section("elasticities", "Elasticities", blocks if run.get("elasticities") else [])
-
-
-def texts(frame: pl.DataFrame, column: str) -> list[str]:
-    return frame[column].cast(pl.String).fill_null("").to_list() if column in frame.columns else []
 
 
 def _headline(run: Run) -> Table:

@@ -6,10 +6,9 @@ import polars as pl
 
 from reports.blocks import Block, Row, Section, Table, by_columns, section
 from reports.cells import aligned, count, hundredfold, number, percentages
-from reports.findings import sentence
 from reports.results import dig
 from reports.run import Run
-from reports.sections.elasticities import texts
+from reports.text import sentence, texts
 
 
 def pricing(run: Run) -> Section:

@@ -13,8 +13,10 @@ import openpyxl
 import polars as pl
 import xlwt
 
-from data_prep import build_markets, clean, shuffle
+from data_prep.cleaning import clean
+from data_prep.markets import build_markets
 from data_prep.settings import Columns, Data, Markets, Size
+from data_prep.shuffling import shuffle
 from snfp_core.runner import Serial
 
 PEAK = Markets(serving=6, size=Size(peak_multiple=2))

@@ -2,7 +2,8 @@ from dataclasses import replace
 
 import pytest
 
-from data_prep import check, readers, streams
+from data_prep import readers, streams
+from data_prep.checking import check
 from data_prep.settings import Data, Join, Markets, Size
 from tests.data_prep import deliveries as d
 

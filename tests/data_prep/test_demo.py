@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import snfp_core
-from data_prep import write_demo
+from data_prep.demo import write_demo
 from flows.config import load_config
 from snfp_core.errors import InputError
 from tests.data_prep.deliveries import prepare, put

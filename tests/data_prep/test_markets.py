@@ -8,6 +8,7 @@ import pytest
 
 from data_prep.settings import Columns, Data, Index, Join, Markets, Size
 from snfp_core.errors import InputError
+from snfp_core.frames import Roles
 from tests.data_prep.deliveries import prepare, put
 
 # 2004 has 53 weeks. Week 2 of 2005 is absent, and B is absent in week 53.
@@ -199,3 +200,40 @@ def test_ready_made_markets_are_checked(rows, message, tmp_path):
 def test_settings_that_make_no_sense_are_refused(make, message, tmp_path):
     with pytest.raises(InputError, match=message):
         make(tmp_path)
+
+
+@pytest.mark.parametrize("long_years", [None, (2012,)])
+def test_a_joined_table_counts_years_and_weeks_as_the_sales_do(run, tmp_path, long_years):
+    """A retail calendar gives 2012 a week 53. The costs start in another year, so they can't show that."""
+    weeks = ["2012-W52", "2012-W53", "2013-W01", "2013-W02"]
+    sales = "store,week,product,units,price\n" + "".join(f"1,{week},A,6,{n}\n" for n, week in enumerate(weeks, 1))
+    for rows, expected in (
+        ("2013-W01,3\n2013-W02,4", [None, None, 3, 4]),
+        ("2011-W50,9\n2012-W52,1", [1, *[None] * 3]),
+    ):
+        join = Join(put(tmp_path / "costs.csv", f"week,cost\n{rows}\n"), by=("week",))
+        assert run(sales, data={"long_years": long_years}, join=(join,)).rows["cost"].to_list() == expected
+    put(tmp_path / "costs.csv", "week,cost\n2013-W53,1\n")
+    with pytest.raises(InputError, match="long_years doesn't list 2013"):
+        run(sales, data={"long_years": long_years}, join=(join,))
+
+
+def test_blank_firms_and_ids_that_lost_their_zeros_are_reported(run):
+    header = "store,week,product,firm,units,price\n"
+    assert run(header + "1,1,A,F,1,1\n1,1,B,G,1,1\n").codes == []
+    assert run(header + "1,1,A,F,1,1\n1,1,B,,1,1\n").codes == ["missing_firms"]
+    assert run(header + "007,1,A,F,1,1\n7,2,A,F,1,1\n").codes == ["similar_names"]
+    assert run(header + "1,1,1.05,F,1,1\n1,1,1.5,F,1,1\n").codes == []
+
+
+def test_columns_with_pyblps_names_dont_take_over_a_role(run, tmp_path):
+    found = run("store,week,product,firm,units,price,firm_ids,market_ids\n1,1,A,F,1,1,8,9\n")
+    assert Roles.of(found.rows.columns).names == ["market", "share", "price", "product", "firm", "store", "week"]
+    with pytest.raises(InputError, match="'firm_ids'"):
+        run(join=(Join(put(tmp_path / "traits.csv", "product,firm_ids\nA,1\n"), by=("product",)),))
+
+
+def test_an_overall_ranking_is_refused_where_a_join_would_remove_its_products(run, tmp_path):
+    join = Join(tmp_path / "traits.csv", by=("product",), only={"type": ("greek",)})
+    with pytest.raises(InputError, match="top_by"):
+        run(join=(join,), top_products=1, top_by="overall")

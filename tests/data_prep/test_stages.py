@@ -9,10 +9,11 @@ import polars as pl
 import pytest
 from scipy.stats import chisquare
 
-from data_prep import cleaning, exchange, shuffle, store
+from data_prep import cleaning, exchange, store
 from data_prep.inputs import StillCopying
 from data_prep.readers import table
 from data_prep.settings import Data, Markets
+from data_prep.shuffling import shuffle
 from snfp_core import keys
 from snfp_core.errors import InputError
 from snfp_core.runner import Serial

@@ -1,14 +1,17 @@
 """Tables as people save them give the same shards as clean ones."""
 
 import gzip
+import tarfile
 from datetime import date
 
+import openpyxl
 import pandas as pd
 import polars as pl
 import pytest
 
-from data_prep import read_side_table, streams
+from data_prep import streams
 from data_prep.settings import Columns, Data
+from data_prep.side import read_side_table
 from data_prep.weeks import read_weeks
 from snfp_core.errors import InputError
 from tests.data_prep import deliveries as d
@@ -176,3 +179,22 @@ def test_side_tables(tmp_path):
     assert read_side_table(d.workbook(tmp_path / "s.xlsx", tiny)).rows() == tiny[1:]
     pd.DataFrame({"tier": pd.Categorical(["low", "high"]), "n": [1, 2]}).to_stata(tmp_path / "s.dta", write_index=False)
     assert read_side_table(tmp_path / "s.dta").rows() == [("low", 1), ("high", 2)]
+
+
+def test_a_sheet_with_one_more_column_doesnt_hide_the_others(tmp_path):
+    header, book = ["store", "week", "product", "units", "price"], openpyxl.Workbook()
+    for name, rows in (("2019", [header, [1, 1, "A", 1, 1]]), ("2020", [[*header, "revenue"], [1, 2, "A", 1, 1, 1]])):
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(tmp_path / "s.xlsx")
+    with pytest.raises(InputError, match="2019, 2020 all look like the table"):
+        d.prepare(tmp_path, Data(tmp_path / "s.xlsx"))
+
+
+def test_every_kind_of_archive_in_a_folder_is_read(tmp_path):
+    (tmp_path / "in").mkdir()
+    for week, kind in enumerate(["", "gz", "bz2", "xz"]):
+        with tarfile.open(tmp_path / "in" / f"s.tar.{kind}".rstrip("."), f"w:{kind}") as archive:
+            archive.add(d.put(tmp_path / "s.csv", f"store,week,product,units,price\n1,{week},A,1,1\n"), "s.csv")
+    assert d.prepare(tmp_path, Data(tmp_path / "in")).ledger == {"used": 4}

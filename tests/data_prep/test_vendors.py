@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 from data_prep.readers.vendor import pack_sizes
-from data_prep.settings import Filter
+from data_prep.settings import Data, Filter
 from snfp_core.errors import InputError
 from tests.data_prep import deliveries as d
 
@@ -157,3 +157,12 @@ def test_free_text_sizes():
     sizes |= dict.fromkeys(("1 CT", "ASST", "end", "", "1.25 L", "12"))
     assert pack_sizes(pl.Series(list(sizes)), "ounces").to_list() == list(sizes.values())
     assert pack_sizes(pl.Series(["2 L", "454 GRAM"]), "ounces").to_list() == pytest.approx([67.628, 16.014], abs=1e-3)
+
+
+def test_dominicks_margin_gives_back_the_cost_of_summed_upcs(tmp_path):
+    """Both UPCs cost 1, and sell at 1 and at 2."""
+    d.put(tmp_path / "in/upccer.csv", "UPC,DESCRIP,SIZE\n1,A,6 OZ\n2,A,6 OZ\n")
+    rows = "STORE,UPC,WEEK,MOVE,QTY,PRICE,SALE,PROFIT,OK\n5,1,9,10,1,1,,0,1\n5,2,9,10,1,2,,50,1\n"
+    mapping = d.put(tmp_path / "map.csv", "upc,brand\n1,A\n2,A\n")
+    found = d.prepare(tmp_path, Data(d.put(tmp_path / "in/wcer.csv", rows).parent, "dominicks", "cer", mapping=mapping))
+    assert (found.rows["price"] * (1 - found.rows["margin"] / 100)).to_list() == pytest.approx([1])

@@ -8,7 +8,7 @@ import tomllib
 
 import pytest
 
-from flows.cli import _parser
+from flows.arguments import make_parser
 from flows.config import Settings, load_config
 from flows.records import all_keys, build_record
 from tests.flows.support import ROOT, sales_table
@@ -79,7 +79,7 @@ def test_every_command_shown_is_accepted():
     commands = [shlex.split(line, comments=True) for line in shown if re.match(r"(\S*/)?snfp ", line)]
     assert len(commands) >= 5
     for words in commands:
-        assert _parser().parse_args(words[1:]).handler
+        assert make_parser().parse_args(words[1:]).command
 
 
 @pytest.mark.parametrize("page", pages_with("toml"))

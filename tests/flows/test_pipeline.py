@@ -6,6 +6,7 @@ import shutil
 import polars as pl
 import pytest
 
+from flows import plan
 from flows.analysis import stored
 from flows.run_folder import MANIFEST
 from tests.flows.support import ROOT, TRUTH, add_week, edit, published, results_of, sales_table, write_project
@@ -269,3 +270,35 @@ def test_a_newer_format_is_refused_and_left_alone(run_here, config, name):
 def test_report_on_a_folder_without_results_writes_nothing(run_here, tmp_path):
     assert "results.json" in run_here("report", tmp_path, status=2)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_glob_that_would_match_the_output_is_refused(run_here, config):
+    edit(config, 'path = "sales"', 'path = "sales*"')
+    edit(config, 'output = "run"', 'output = "sales_run"')
+    assert "inside the data folder" in run_here("run", config, status=2)
+
+
+def test_variants_use_the_same_data_when_a_file_arrives_midway(run_here, config, no_report, monkeypatch):
+    edit(config, "[estimation]", '[variants.logit.model]\nrandom = ""\n\n[estimation]')
+    refine = plan._refine
+
+    def refine_as_a_week_arrives(settings, job):
+        if not (config.parent / "sales" / "week31.csv").exists():
+            add_week(config)
+        return refine(settings, job)
+
+    monkeypatch.setattr(plan, "_refine", refine_as_a_week_arrives)
+    run_here("run", config)
+    assert results_of(config)["markets"] == results_of(config)["variants"]["logit"]["markets"] == 1240
+
+
+def test_a_longer_wait_for_files_repeats_no_stage(run_here, config, no_report):
+    run_here("run", config)
+    edit(config, "settle_seconds = 0", "settle_seconds = 0.01")
+    assert "Nothing has changed" in run_here("run", config)
+
+
+def test_check_finds_the_columns_that_later_studies_need(run_here, config):
+    edit(config, "[estimation]", '[groups]\nby = ["stores"]\n[subsamples]\nunit = "weak"\n[estimation]')
+    output = run_here("check", config, status=2)
+    assert "[groups] by" in output and "[subsamples] unit" in output

@@ -1,8 +1,11 @@
+import errno
 import itertools
 import json
 import os
+import shutil
 import subprocess
 import sys
+import tempfile
 
 import pytest
 
@@ -115,3 +118,60 @@ def test_output_that_is_a_file_is_explained(tmp_path):
     (tmp_path / "run").write_text("mine")
     with pytest.raises(InputError, match="can't write here"):
         publish(tmp_path / "run", NEW)
+
+
+def interrupted(folder, monkeypatch):
+    """Publish NEW as far as the manifest, as when the storage fails before the first rename."""
+    with folder.scratch("results-" + "0" * 16) as new, monkeypatch.context() as patch, pytest.raises(OSError):
+        write(new, NEW)
+        patch.setattr("pathlib.Path.unlink", lambda path, **_: path.name == "results.json" and os.stat("/no/such"))
+        folder.publish(new, lambda name: True, stamp="new")
+
+
+def test_a_retry_still_removes_the_old_files(tmp_path, monkeypatch):
+    publish(tmp_path, OLD)
+    with open_run_folder(tmp_path) as folder:
+        interrupted(folder, monkeypatch)
+        with folder.scratch("results-" + "0" * 16) as new:
+            write(new, NEW)
+            folder.publish(new, lambda name: True)
+    assert visible(tmp_path) == NEW
+
+
+def test_old_results_dont_pass_for_new_ones_that_were_deleted_with_the_stages(tmp_path, monkeypatch):
+    publish(tmp_path, OLD, stamp="old")
+    with open_run_folder(tmp_path) as folder:
+        interrupted(folder, monkeypatch)
+    shutil.rmtree(tmp_path / "stages")
+    with open_run_folder(tmp_path) as folder:
+        assert folder.manifest.stamp == "" and visible(tmp_path) == OLD
+    publish(tmp_path, NEW)
+    assert visible(tmp_path) == NEW
+
+
+def test_a_later_release_may_add_keys_to_the_manifest(tmp_path):
+    publish(tmp_path, OLD)
+    (tmp_path / MANIFEST).write_text(json.dumps(json.loads((tmp_path / MANIFEST).read_text()) | {"added": 1}))
+    publish(tmp_path, NEW)
+    assert visible(tmp_path) == NEW
+
+
+def test_stages_on_another_disk_are_refused_before_any_result_is_lost(tmp_path):
+    if not os.path.isdir("/dev/shm") or os.stat("/dev/shm").st_dev == tmp_path.stat().st_dev:
+        pytest.skip("there is no second file system")
+    publish(tmp_path, OLD)
+    with tempfile.TemporaryDirectory(dir="/dev/shm") as elsewhere:
+        (tmp_path / "stages").rmdir()
+        (tmp_path / "stages").symlink_to(elsewhere)
+        with pytest.raises(InputError, match="another disk"):
+            publish(tmp_path, NEW)
+    assert visible(tmp_path) == OLD
+
+
+def test_a_file_system_without_locks_is_refused(tmp_path, monkeypatch):
+    def no_flock(*arguments):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr("fcntl.flock", no_flock)
+    with pytest.raises(InputError, match="no locks"):
+        publish(tmp_path, NEW)

@@ -4,7 +4,8 @@ import sys
 import polars as pl
 import pytest
 
-from reports import RESULTS_FORMAT, build_report, read_results
+from reports import build_report, read_results
+from reports.results import RESULTS_FORMAT
 from snfp_core.errors import ConvergenceError, InputError
 from tests.reports.stored_runs import minimal_results, write_run
 

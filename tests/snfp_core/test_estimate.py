@@ -273,12 +273,15 @@ def test_fixed_and_bounded_parameters_have_no_error(small):
         ({"gamma_0": 300.0, "refine": False}, "single_pass_far", "refine = true"),
         ({"integration": "quadrature", "nodes": 2}, "integration_error", "nodes"),
         ({"instruments": panel.INSTRUMENTS + " + gappy"}, "missing_instruments", "rows lack"),
+        ({"instruments": panel.INSTRUMENTS + " + gappy + lag_price"}, "missing_instruments", "rows lack"),
     ],
     ids=lambda value: value if isinstance(value, str) and "_" in value else "",
 )
 def test_each_warning_names_its_cause(data, changes, code, named):
     data = data.assign(
-        lonely=np.where(data.index == 5, "alone", data.region), gappy=data.push.where(data.index % 50 > 0)
+        lonely=np.where(data.index == 5, "alone", data.region),
+        gappy=data.push.where(data.index % 50 > 0),
+        lag_price=data.push**2,
     )
     assert named in messages(run(data, **changes))[code]
 

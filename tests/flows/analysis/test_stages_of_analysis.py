@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from flows.analysis import stored
-from flows.analysis.estimate import check_model
+from flows.check import check_model
 from flows.config import load_config
 from snfp_core import estimate
 from snfp_core.blocks import as_block, take

@@ -1,7 +1,6 @@
 """The paper's simulated designs: as data on disk, and as Monte Carlo tables."""
 
 import argparse
-import shutil
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,8 @@ import polars as pl
 
 from flows.analysis import stored
 from flows.cluster import open_runner
-from snfp_core import kernel
+from flows.compiling import Kernel
+from flows.failures import require_space
 from snfp_core.errors import ConvergenceError, InputError
 from snfp_core.files import write_json
 from snfp_core.montecarlo import Experiment, tabulate
@@ -25,18 +25,14 @@ _FIGURES = {"bias": "bias", "rmse": "RMSE", "length": "95% length", "coverage": 
 
 
 def simulate(arguments: argparse.Namespace) -> None:
-    folder, markets, design = arguments.folder, arguments.markets, DESIGNS[arguments.design]
+    folder, markets, design = arguments.folder.absolute(), arguments.markets, DESIGNS[arguments.design]
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder} already exists and is not an empty folder. Name a new one.")
     folder.mkdir(parents=True, exist_ok=True)
-    if (free := shutil.disk_usage(folder).free) < (needed := markets * _BYTES_A_MARKET):
-        raise InputError(
-            f"{folder}: {markets:,} markets need {needed / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB are "
-            "free. Ask for fewer."
-        )
-    _compile()
+    require_space(folder, markets * _BYTES_A_MARKET, "simulate")
+    Kernel().load()
     write = partial(_write_markets, arguments.design, markets, arguments.seed, folder / "markets")
-    with open_runner(arguments.workers, arguments.scheduler) as run:
+    with open_runner(arguments.workers, arguments.scheduler, lambda: [folder]) as run:
         list(run.map(write, range(-(-markets // _FILE_MARKETS)), "Simulating"))
     truth = ", ".join(f"{name} = {value:.4g}" for name, value in design.truth.items())
     formulas = "".join(f'{key} = "{getattr(design.model, key)}"\n' for key in ("linear", "random", "instruments"))
@@ -67,7 +63,7 @@ def montecarlo(arguments: argparse.Namespace) -> None:
     if arguments.markets < 20 or arguments.replications < 2:
         raise InputError("A study needs at least 20 markets and 2 replications. Raise --markets or --replications.")
     experiment = Experiment(arguments.design, arguments.markets, spec, tuple(dict.fromkeys(arguments.estimators)))
-    _compile()
+    Kernel().load()
     with open_runner(arguments.workers, arguments.scheduler) as run:
         outcomes = list(run.map(experiment.replicate, range(arguments.replications), "Replications"))
     tables = tabulate(arguments.design, outcomes)
@@ -78,7 +74,7 @@ def montecarlo(arguments: argparse.Namespace) -> None:
     for name, table in tables.items():
         print(_format(name, table))
     if arguments.output:
-        settings = {key: value for key, value in vars(arguments).items() if key not in ("handler", "output")}
+        settings = {key: value for key, value in vars(arguments).items() if key not in ("command", "output")}
         write_json(arguments.output, {"format": 1, "settings": settings, "tables": tables, "replications": outcomes})
 
 
@@ -91,9 +87,3 @@ def _format(name: str, table: dict[str, Any]) -> str:
             f"{parameter:<14}" + "".join("{:9.4f} ({:.4f})".format(*figures[key]) for key in _FIGURES if key in figures)
         )
     return "\n".join(lines)
-
-
-def _compile() -> None:
-    if not kernel.compiled():
-        print("Compiling the kernel. This happens once on each machine, and takes about half a minute.")
-    kernel.compile_all()

@@ -17,7 +17,7 @@ from tests.snfp_core import panel, twin
 
 @pytest.fixture
 def here(run_here, monkeypatch):
-    monkeypatch.setattr("flows.analysis.studies.open_runner", lambda *arguments: nullcontext(Serial()))
+    monkeypatch.setattr("flows.studies.open_runner", lambda *arguments: nullcontext(Serial()))
     monkeypatch.setattr("reports.build_report", lambda run, out: None)
     return run_here
 
