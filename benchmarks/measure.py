@@ -20,13 +20,13 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, output
 
 
-def yardstick(count: int) -> float:
+def yardstick(count: int, repeats: int = 41) -> float:
     """F: the seconds that numpy.exp takes for `count` doubles in cache, with aligned buffers and no allocation."""
     memory = np.random.default_rng(0).normal(size=2 * count + 1024)
     start = -memory.ctypes.data % 64 // 8
     x, out = memory[start : start + count], memory[start + (count // 8 + 32) * 8 :][:count]
     calls = max(2_000_000 // count, 1)
-    return float(np.median([timed(lambda: [np.exp(x, out) for _ in range(calls)])[0] for _ in range(41)])) / calls
+    return float(np.median([timed(lambda: [np.exp(x, out) for _ in range(calls)])[0] for _ in range(repeats)])) / calls
 
 
 @contextmanager

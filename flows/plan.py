@@ -17,15 +17,18 @@ def plan(s: Settings) -> list[Stage]:
     raw, side = partial(input_files, s.data), partial(side_files, s.data, s.markets)
     agents = ([s.agents.path] if s.agents else []).copy
     estimated, measured = ("shuffle", "design", "refine"), (s.spec, s.elasticities)
+    designed = s.model, s.estimation.cluster, s.agents
+    terms = (s.model.linear + s.model.random + s.model.instruments).count("+")  # about one double each, in every row
+    pairs = 8 * s.elasticities.matrices
     stages = [
         Stage("clean", partial(_clean, s), (), replace(s.data, settle_seconds=0), raw, growth=0.05),
         Stage("markets", partial(_markets, s), ("clean",), (s.markets, _needs(s)), side, growth=0.25),
         Stage("shuffle", partial(_shuffle, s), ("markets",), s.seed, growth=1.0),
-        Stage("design", partial(_design, s), ("shuffle",), (s.model, s.estimation.cluster, s.agents), agents, 0.5),
+        Stage("design", partial(_design, s), ("shuffle",), designed, agents, row_bytes=8 * (2 + terms)),
         Stage("pilot", partial(_pilot, s), ("design",), s.spec),
         Stage("online", partial(_online, s), ("design", "pilot"), s.spec),
         Stage("refine", partial(_refine, s), ("shuffle", "design", "pilot", "online"), s.spec),
-        Stage("elasticities", partial(_elasticities, s), estimated, measured, growth=0.5),
+        Stage("elasticities", partial(_elasticities, s), estimated, measured, row_bytes=40, pair_bytes=pairs),
     ]
     if s.scenarios:
         stages.append(Stage("scenarios", partial(_scenarios, s), estimated, (measured, s.scenarios), growth=0.25))

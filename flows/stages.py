@@ -41,6 +41,8 @@ class Stage:
     settings: object  # all that the work depends on, apart from earlier stages and files
     files: Callable[[], list[Path]] = list
     growth: float = 0.0  # the least that it writes, as a multiple of its first input's size
+    row_bytes: int = 0  # or for each row of the shards
+    pair_bytes: int = 0  # and for each pair of products in a market
 
 
 @dataclass(frozen=True)
@@ -84,8 +86,7 @@ def execute(
     folder, keep, cache = (run_folder.stages / entry for entry in (name, f"{name}.keep", cache_name(stage)))
     done = _stored(folder)
     if done is None:
-        reads = earlier[stage.after[0]].size if stage.after else sum(size for size, _ in state.values())
-        needed = stage.growth * reads - sum(_sizes(cache).values())
+        needed = _least_bytes(stage, earlier, state) - sum(_sizes(cache).values())
         require_space(run_folder.root, max(needed, 0) + _SPARE_BYTES, stage.name)
         if prepare:
             prepare()
@@ -101,6 +102,13 @@ def execute(
             done = _seal(out, folder, fragment | {"seconds": seconds})
     shutil.rmtree(keep, ignore_errors=True)
     return done
+
+
+def _least_bytes(stage: Stage, earlier: dict[str, Done], state: State) -> float:
+    if stage.row_bytes:
+        rows, markets = (earlier["shuffle"].fragment[key] for key in ("rows", "markets"))
+        return stage.row_bytes * rows + stage.pair_bytes * rows**2 / markets
+    return stage.growth * (earlier[stage.after[0]].size if stage.after else sum(size for size, _ in state.values()))
 
 
 def _seal(out: Path, folder: Path, fragment: Fragment) -> Done:

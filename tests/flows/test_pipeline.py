@@ -292,6 +292,17 @@ def test_variants_use_the_same_data_when_a_file_arrives_midway(run_here, config,
     assert results_of(config)["markets"] == results_of(config)["variants"]["logit"]["markets"] == 1240
 
 
+def test_the_space_that_a_stage_asks_for_is_near_what_it_writes(run_here, config, no_report, monkeypatch):
+    asked = {}
+    monkeypatch.setattr("flows.stages._SPARE_BYTES", 0)
+    monkeypatch.setattr("flows.stages.require_space", lambda folder, needed, stage: asked.update({stage: needed}))
+    edit(config, "[estimation]", "[elasticities]\nmatrices = true\n[estimation]")
+    run_here("run", config)
+    for stage in ("shuffle", "design", "elasticities"):
+        files = (config.parent / "run" / "stages").glob(f"{stage}-*/**/*")
+        assert 0.3 < asked[stage] / sum(path.stat().st_size for path in files if path.is_file()) < 1.05, stage
+
+
 def test_a_longer_wait_for_files_repeats_no_stage(run_here, config, no_report):
     run_here("run", config)
     edit(config, "settle_seconds = 0", "settle_seconds = 0.01")
