@@ -12,8 +12,6 @@ from flows.arguments import make_parser
 from flows.terminal import say
 from snfp_core.errors import SnfpError
 
-__all__ = ["main"]
-
 
 def main(arguments: Sequence[str] | None = None) -> int:
     args = make_parser().parse_args(arguments)

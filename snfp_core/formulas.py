@@ -1,5 +1,6 @@
 """Formulas that give the same columns in every shard."""
 
+import ast
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -18,6 +19,9 @@ from snfp_core.errors import InputError
 from snfp_core.kernel.records import Floats
 
 _FUNCTIONS = {"np": np, "abs": np.abs, "sqrt": np.sqrt, "log1p": np.log1p, "exogenous": lambda values: values}
+_ROW_BY_ROW = ("I", "log", "exp", "abs", "sqrt", "log1p", "exogenous")
+_OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub)
+_ARITHMETIC = (ast.Call, ast.Name, ast.Load, ast.Constant, ast.BinOp, ast.UnaryOp, *_OPERATORS)
 
 Columns = dict[str, set[str]]  # each column's name, and the variables in it
 
@@ -64,7 +68,7 @@ class Formula:
         whole = self._evaluate(sample)
         structure = whole.model_spec.structure
         columns = {name: _variables(part.term) for part in structure for name in part.columns}
-        if all(factor.eval_method is not Factor.EvalMethod.PYTHON for term in self.terms for factor in term.factors):
+        if self._arithmetic:
             return columns
         for some in (slice(len(sample) // 2, None), slice(0, 1)):
             same = np.isclose(self.matrix(sample.iloc[some]), np.asarray(whole, float)[some], equal_nan=True).all(
@@ -80,6 +84,8 @@ class Formula:
 
     def survey(self, frame: pd.DataFrame) -> dict[str, Any]:
         """What one shard knows about categories and centring."""
+        if self._arithmetic and all(pd.api.types.is_numeric_dtype(frame[name]) for name in self.variables):
+            return {"categories": {}, "moments": {}}
         spec = self._evaluate(frame).model_spec
         found = {name: state for name, (kind, state) in spec.encoder_state.items() if kind is Factor.Kind.CATEGORICAL}
         moments = {}
@@ -113,6 +119,12 @@ class Formula:
         moments = {call: _pool(states) for call, states in parts.items()}
         return Formula(self.place, self.text, self.intercept, categories, moments)
 
+    @cached_property
+    def _arithmetic(self) -> bool:
+        """Whether every term plainly uses its own row alone. That spares trial evaluations, each of milliseconds."""
+        factors = (factor for term in self.terms for factor in term.factors)
+        return all(f.eval_method is not Factor.EvalMethod.PYTHON or _is_arithmetic(f.expr) for f in factors)
+
     def _evaluate(self, frame: pd.DataFrame) -> Any:
         encoders = {name: (Factor.Kind.CATEGORICAL, {"categories": v}) for name, v in self.categories.items()}
         transforms = {call: dict(state) for call, state in self.moments.items()}
@@ -125,6 +137,16 @@ class Formula:
         except (FormulaicError, TypeError, ValueError) as error:
             cause = str(error).splitlines()[0]
             raise InputError(f"{self.place}: {self.text!r} can't be evaluated. {cause} Correct the term.") from None
+
+
+def _is_arithmetic(expression: str) -> bool:
+    try:
+        nodes = list(ast.walk(ast.parse(expression, mode="eval").body))
+    except SyntaxError:  # a name in backticks
+        return False
+    calls = (node.func for node in nodes if isinstance(node, ast.Call))
+    known = all(isinstance(function, ast.Name) and function.id in _ROW_BY_ROW for function in calls)
+    return known and all(isinstance(node, _ARITHMETIC) for node in nodes)
 
 
 def _variables(term: Any) -> set[str]:

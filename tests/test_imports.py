@@ -53,3 +53,14 @@ def test_every_imported_library_is_pinned():
     providers = packages_distributions()
     for top in tops - PACKAGES - sys.stdlib_module_names:
         assert pinned & set(map(normal, providers[top])), top
+
+
+def test_the_public_surface_is_what_the_manual_promises():
+    import reports
+    import snfp_core
+
+    assert set(snfp_core.__all__) == {"estimate", "Result", "InputError", "ConvergenceError", "SnfpError"}
+    assert set(reports.__all__) == {"build_report", "read_results"}
+    sources = [path for package in PACKAGES for path in (ROOT / package).rglob("*.py")]
+    exporting = {path.relative_to(ROOT).as_posix() for path in sources if "__all__" in path.read_text(encoding="utf-8")}
+    assert exporting == {"snfp_core/__init__.py", "reports/__init__.py"}

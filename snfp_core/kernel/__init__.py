@@ -2,8 +2,6 @@
 
 from snfp_core.kernel.cache import cache_folder
 
-__all__ = ["compile_all", "compiled"]
-
 
 def compiled() -> bool:
     """Whether this machine already holds the compiled loops."""

@@ -6,6 +6,7 @@ import shlex
 import sysconfig
 import tomllib
 
+import polars as pl
 import pytest
 
 from flows.arguments import make_parser
@@ -105,6 +106,26 @@ def test_the_guide_works_as_written(study, run_here):
         exec(example, {})
     report = (study.parent / "runs" / "study" / "report.html").read_text(encoding="utf-8")
     assert "larger_market" in report and "merger" in report
+
+
+def test_the_readmes_config_runs(study, run_here, monkeypatch):
+    monkeypatch.setattr("reports.build_report", lambda run, out: None)
+    sales_table().write_csv("sales.csv")
+    os.utime("sales.csv", (0, 0))
+    study.write_text(blocks("README.md", "toml")[0])
+    assert "sigma[price]" in run_here("run", study)
+
+
+@pytest.mark.parametrize("example", blocks("models.md", "toml"), ids=["effects", "demographics"])
+def test_the_examples_of_models_md_run(example, study, run_here, monkeypatch):
+    monkeypatch.setattr("reports.build_report", lambda run, out: None)
+    agents = "".join(f"{store},{side * store / 40}\n" for store in range(1, 41) for side in (0.5, 1.5))
+    (study.parent / "agents.csv").write_text(f"store,income\n{agents}")
+    instruments = 'instruments = "cost + I(cost**2) + I(cost**3) + cost:store_size"'
+    sales_table().rename({"units": "packs"}).with_columns(store_size=pl.col("store")).write_csv("sales.csv")
+    os.utime("sales.csv", (0, 0))
+    study.write_text(study.read_text().partition("[model]")[0] + example.replace("[model]", f"[model]\n{instruments}"))
+    assert "Mean elasticities" in run_here("run", study)
 
 
 def test_the_examples_of_config_md_run(study, run_here, monkeypatch):

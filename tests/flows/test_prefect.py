@@ -1,6 +1,7 @@
 """Runs through real Prefect servers. One home folder serves them all, since a new database is slow to set up."""
 
 import ipaddress
+import itertools
 import json
 import os
 import re
@@ -134,6 +135,33 @@ def test_a_schedule_runs_picks_up_a_new_week_and_stops_its_server(home, tmp_path
         os.killpg(process.pid, signal.SIGINT)
         process.communicate(timeout=90)
     assert process.returncode == 0 and all_ended(children)
+
+
+def test_a_schedule_outlives_a_failed_run_and_stops_in_the_middle_of_one(home, tmp_path):
+    config = write_project(tmp_path)
+    edit(config, "population.csv", "absent.csv")
+    every_ten_seconds = ("--cron", "* * * * * */10", "--workers", 1)
+    process = start("schedule", config, *every_ten_seconds, PREFECT_HOME=home, PREFECT_RUNNER_POLL_FREQUENCY=1)
+    with stopping(process):
+        assert "absent.csv" in read_until(process, "The run failed")
+        edit(config, "absent.csv", "population.csv")
+        assert any(line.startswith("markets ") for line in itertools.islice(process.stdout, 20))
+        children = descendants(process)
+        os.killpg(process.pid, signal.SIGINT)
+        output, _ = process.communicate(timeout=90)
+    assert "Traceback" not in output and len(children) >= 3 and all_ended(children), output
+    assert "reused" in snfp("run", config, "--direct", "--workers", 1)
+
+
+def test_ctrl_c_stops_a_default_run_with_its_server_and_workers(home, tmp_path):
+    with stopping(start("run", write_project(tmp_path), "--workers", 1, PREFECT_HOME=home)) as process:
+        read_until(process, "markets ")
+        children = descendants(process)
+        os.killpg(process.pid, signal.SIGINT)
+        output, _ = process.communicate(timeout=90)
+    assert (process.returncode, output.splitlines()[-1]) == (1, "Interrupted. The same command resumes.")
+    assert "Traceback" not in output and len(children) >= 2 and all_ended(children)
+    assert not list((tmp_path / "run").rglob("*.partial"))
 
 
 def test_a_killed_run_takes_its_server_and_workers_with_it(home, tmp_path):
