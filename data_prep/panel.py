@@ -19,7 +19,6 @@ def aggregate(rows: pl.DataFrame, on_repeat: str, by_revenue: tuple[str, ...], l
 
     A percentage of the price is weighted `by_revenue`, so that it is still that percentage of the product's price.
     """
-    rows = rows.rechunk()  # gathering rows from dozens of row groups costs several times this copy
     cell = ordinal(rows, "store", "week", "product")
     key = _refined(cell, rows["upc"])
     order = pl.Series(key).arg_sort().to_numpy().astype(np.int64)
