@@ -112,6 +112,16 @@ class Elasticities:
 
 
 @dataclass(frozen=True)
+class Conduct:
+    """How firms compete."""
+
+    model: Literal["bertrand", "single_product", "monopoly", "cournot"] = "bertrand"
+
+    def __post_init__(self) -> None:
+        tidy(self, "conduct")
+
+
+@dataclass(frozen=True)
 class Scenario:
     """A what-if run: prices changed by given fractions, or firms merged with prices in a new Bertrand equilibrium."""
 
@@ -171,6 +181,7 @@ class Spec:
     integration: Integration = field(default_factory=Integration)
     estimation: Estimation = field(default_factory=Estimation)
     seed: int = 0
+    conduct: Conduct = field(default_factory=Conduct)
 
     def __post_init__(self) -> None:
         tidy(self, "")

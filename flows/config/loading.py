@@ -15,6 +15,7 @@ from snfp.flows.config.toml_file import read_tables
 from snfp_core.errors import InputError, SnfpError, suggest
 from snfp_core.settings import (
     Cells,
+    Conduct,
     Elasticities,
     Estimation,
     Groups,
@@ -27,7 +28,7 @@ from snfp_core.settings import (
 )
 from snfp_core.validation import build_record
 
-_VARIANT_KEYS = ("seed", "data", "markets", "model", "agents", "integration", "estimation", "elasticities")
+_VARIANT_KEYS = ("seed", "data", "markets", "model", "agents", "integration", "estimation", "elasticities", "conduct")
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class Settings:
     integration: Integration = field(default_factory=Integration)
     estimation: Estimation = field(default_factory=Estimation)
     elasticities: Elasticities = field(default_factory=Elasticities)
+    conduct: Conduct = field(default_factory=Conduct)
     scenarios: dict[str, Scenario] = field(default_factory=dict)
     subsamples: Subsamples | None = None
     groups: Groups | None = None
@@ -78,7 +80,7 @@ class Settings:
 
     @property
     def spec(self) -> Spec:
-        return Spec(self.model, self.integration, self.estimation, self.seed)
+        return Spec(self.model, self.integration, self.estimation, self.seed, conduct=self.conduct)
 
 
 @dataclass(frozen=True)

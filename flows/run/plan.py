@@ -13,7 +13,7 @@ from snfp.flows.run.reuse import Fragment, Stage
 from snfp.flows.stages.job import Job
 from snfp.flows.stages.needs import needs
 from snfp_core.results import Results
-from snfp_core.settings import Cells
+from snfp_core.settings import Cells, Conduct
 
 
 def plan(settings: Settings) -> list[Stage]:
@@ -86,7 +86,7 @@ def _estimation_stages(settings: Settings) -> list[Stage]:
         files=lambda: [settings.agents.path] if settings.agents else [],
         row_bytes=8 * (2 + terms),
     )
-    spec = settings.spec
+    spec = replace(settings.spec, conduct=Conduct())  # demand alone is the same under any conduct
     return [
         design,
         Stage("pilot", partial(_work, "estimation", "pilot", settings), after=("shuffle", "design"), settings=spec),

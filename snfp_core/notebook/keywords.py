@@ -10,7 +10,7 @@ import pandas as pd
 
 from snfp_core.data.frames import as_text
 from snfp_core.errors import InputError, suggest
-from snfp_core.settings import Cells, Elasticities, Estimation, Integration, Model, Scenario, Spec
+from snfp_core.settings import Cells, Conduct, Elasticities, Estimation, Integration, Model, Scenario, Spec
 from snfp_core.validation import build_record, require
 
 _FORMULAS = ("linear", "random", "instruments", "demographics")
@@ -43,10 +43,11 @@ class Arguments:
     agents: AgentKeys = field(default_factory=AgentKeys)
     markets: MarketKeys = field(default_factory=MarketKeys)
     seed: int = 0
+    conduct: Conduct = field(default_factory=Conduct)
 
     @property
     def spec(self) -> Spec:
-        return Spec(self.model, self.integration, self.estimation, self.seed)
+        return Spec(self.model, self.integration, self.estimation, self.seed, conduct=self.conduct)
 
 
 def read_arguments(keywords: dict[str, Any]) -> Arguments:
@@ -60,6 +61,7 @@ def read_arguments(keywords: dict[str, Any]) -> Arguments:
         "agents_by": ("agents", "by"),
         "min_mean_units": ("markets", "min_mean_units"),
         "seed": ("", "seed"),
+        "conduct": ("", "conduct"),
     }
     switches = [name for table in (Model, Estimation) for name, kind in get_type_hints(table).items() if kind is bool]
     tables: dict[str, Any] = {"model": {}}
