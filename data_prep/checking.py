@@ -23,10 +23,10 @@ from snfp.data_prep.readers.rows import read_mapping
 from snfp.data_prep.settings import Data
 from snfp.data_prep.tables.spelling import Ambiguous
 from snfp.data_prep.tables.weeks import WEEK_ZERO, Origin
-from snfp.data_prep.tallies import counted
 from snfp_core.cell_results import cell_label
 from snfp_core.errors import SnfpError
 from snfp_core.runner import Serial
+from snfp_core.wording import counted
 
 _SECONDS = 5
 _SETTLED_BYTES = 2**30

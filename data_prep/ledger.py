@@ -6,8 +6,9 @@ from typing import Any, SupportsInt
 
 import polars as pl
 
-from snfp.data_prep.tallies import Tally, counted
+from snfp.data_prep.tallies import Tally
 from snfp_core.notices import Notice, notice
+from snfp_core.wording import counted
 
 ROWS = "_rows"
 _EXAMPLES = 3

@@ -2,6 +2,8 @@
 
 from typing import Literal
 
+from snfp_core.wording import counted
+
 Tally = Literal[
     "in_product_files",
     "unlisted_store_weeks",
@@ -24,10 +26,6 @@ _WORDS: dict[Tally, tuple[str, str]] = {
     "summed_repeats": ("row", "with a repeated key, summed"),
     "far_prices": ("price", "kept at over 10 times, or under a tenth of, the store's median for the product"),
 }
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def in_words(tally: Tally, count: int) -> str:

@@ -8,9 +8,10 @@ from snfp.data_prep.markets.breaks import break_warnings, find_breaks
 from snfp.data_prep.markets.description import Summary
 from snfp.data_prep.settings import Data
 from snfp.data_prep.storage import Manifest
-from snfp.data_prep.tallies import all_in_words, counted, in_words
+from snfp.data_prep.tallies import all_in_words, in_words
 from snfp_core.errors import InputError
 from snfp_core.notices import Notice, notice
+from snfp_core.wording import counted
 
 
 def conclude(summary: Summary, markets: Markets, whole: bool) -> None:

@@ -16,16 +16,24 @@ _REFINE = {"refine": "Set [estimation] refine = true."}
 
 ABOUT_ESTIMATES = {
     # The model's columns
-    "unused_columns": Kind("grave"),
-    "absorbed_terms": Kind("note", _TAKE_OUT),
-    "collinear_terms": Kind("note", _TAKE_OUT),
-    "collinear_instruments": Kind("note", _TAKE_OUT),
-    "singletons": Kind("note", {"coarser": "If there are many, absorb a coarser effect."}),
-    "missing_instruments": Kind("caution", {"fill": "Fill the gaps if you expected none."}),
-    "single_product_nests": Kind("note"),
-    "unknown_without_sale": Kind("note"),
+    "unused_columns": Kind("grave", gist="A column that looks like part of the model has no effect"),
+    "absorbed_terms": Kind("note", _TAKE_OUT, gist="The fixed effects leave no variation in some terms"),
+    "collinear_terms": Kind("note", _TAKE_OUT, gist="Collinear terms were dropped"),
+    "collinear_instruments": Kind("note", _TAKE_OUT, gist="Collinear instruments were dropped"),
+    "singletons": Kind(
+        "note",
+        {"coarser": "If there are many, absorb a coarser effect."},
+        gist="Some levels of a fixed effect have a single row",
+    ),
+    "missing_instruments": Kind(
+        "caution", {"fill": "Fill the gaps if you expected none."}, gist="Some rows lack an instrument"
+    ),
+    "single_product_nests": Kind("note", gist="A nest never has two products in one market"),
+    "unknown_without_sale": Kind("note", gist="Rows without a sale lack a term"),
     "no_zero_rows": Kind(
-        "caution", {"add_rows": "If products that didn't sell have no row, add one for each, with a share of zero."}
+        "caution",
+        {"add_rows": "If products that didn't sell have no row, add one for each, with a share of zero."},
+        gist="No row has a share of zero",
     ),
     # The estimate
     "zero_sales": Kind(
@@ -37,8 +45,11 @@ ABOUT_ESTIMATES = {
             "min_mean_units": "Or set [markets] min_mean_units = 10, which takes moments from fast sellers alone.",
             "higher_minimum": "Or raise [markets] min_mean_units.",
         },
+        gist="Products that didn't sell are left out",
     ),
-    "weak_instruments": Kind("grave", {"stronger": "Find instruments that predict these terms better."}),
+    "weak_instruments": Kind(
+        "grave", {"stronger": "Find instruments that predict these terms better."}, gist="The instruments are weak"
+    ),
     "weak_identification": Kind(
         "grave",
         {
@@ -47,17 +58,36 @@ ABOUT_ESTIMATES = {
             "rival_instruments": "For tastes, try instruments that describe rivals, such as local() or quadratic().",
             **_NEST_SUMS,
         },
+        gist="Some parameters are weakly identified",
     ),
     "weighting_matters": Kind(
-        "grave", {"compare": 'Compare sets of instruments, and report weighting = "2sls" beside this estimate.'}
+        "grave",
+        {"compare": 'Compare sets of instruments, and report weighting = "2sls" beside this estimate.'},
+        gist="The estimate depends on the weights",
     ),
-    "rounds_disagree": Kind("grave", {"report_both": "Report both rounds, and try other effects or a richer model."}),
-    "clustering_matters": Kind("grave", {"two_way": 'Set [estimation] cluster = ["store", "week"].'}),
+    "rounds_disagree": Kind(
+        "grave",
+        {"report_both": "Report both rounds, and try other effects or a richer model."},
+        gist="The two rounds of estimation disagree",
+    ),
+    "clustering_matters": Kind(
+        "grave",
+        {"two_way": 'Set [estimation] cluster = ["store", "week"].'},
+        gist="The standard errors depend on the clusters",
+        touches="errors",
+    ),
     "few_clusters": Kind(
         "grave",
         {"finer": "Cluster at a finer level if its shocks are independent.", "more": "More data would settle it."},
+        gist="There are few clusters",
+        touches="errors",
     ),
-    "dominant_clusters": Kind("grave", {"tails": "Look for outliers in the instruments, and take logs or ranks."}),
+    "dominant_clusters": Kind(
+        "grave",
+        {"tails": "Look for outliers in the instruments, and take logs or ranks."},
+        gist="A few clusters decide the estimate",
+        touches="errors",
+    ),
     "serial_correlation": Kind(
         "grave",
         {
@@ -65,8 +95,11 @@ ABOUT_ESTIMATES = {
             "hausman": "Costs or hausman(price) can replace them.",
             "product_store_effects": "Absorb product-by-store effects, which take out what lasts longest.",
         },
+        gist="Demand shocks persist, so lagged prices are no instruments",
     ),
-    "parameter_at_bound": Kind("grave", {"widen": "Widen [estimation] bounds."}),
+    "parameter_at_bound": Kind(
+        "grave", {"widen": "Widen [estimation] bounds."}, gist="A parameter stopped at its bound"
+    ),
     "sigma_at_zero": Kind(
         "caution",
         {
@@ -74,8 +107,13 @@ ABOUT_ESTIMATES = {
             "optimal": "[estimation] optimal_instruments = true makes more of the instruments that you have.",
             "drop": "The model may do as well without the random coefficient.",
         },
+        gist="A spread of tastes is estimated at zero",
     ),
-    "rho_at_zero": Kind("caution", {"other_nests": "Try other nests, or none.", **_NEST_SUMS}),
+    "rho_at_zero": Kind(
+        "caution",
+        {"other_nests": "Try other nests, or none.", **_NEST_SUMS},
+        gist="A nesting parameter is estimated at zero",
+    ),
     "rho_near_one": Kind(
         "caution",
         {
@@ -83,41 +121,85 @@ ABOUT_ESTIMATES = {
             "that sold where many didn't. So do effects of each market and nest.",
             **_NEST_SUMS,
         },
+        gist="A nesting parameter is near one",
     ),
     "overidentification_rejected": Kind(
-        "caution", {"effects": "Absorb fixed effects.", "compare": "Compare sets of instruments and controls."}
+        "caution",
+        {"effects": "Absorb fixed effects.", "compare": "Compare sets of instruments and controls."},
+        gist="The instruments disagree with one another",
     ),
-    "several_optima": Kind("caution", {"starts": "Try other values in [estimation] start, or stronger instruments."}),
+    "several_optima": Kind(
+        "caution",
+        {"starts": "Try other values in [estimation] start, or stronger instruments."},
+        gist="The objective has several optima",
+    ),
     "integration_error": Kind(
         "caution",
         {
             "more_nodes": 'Raise [integration] nodes, or use method = "auto".',
             "fewer_tastes": "The finest rule is in use. Fewer random coefficients would need fewer nodes.",
         },
+        gist="A finer integration rule would move the estimate",
     ),
-    "inversion_failed": Kind("caution", _INVERSION),
+    "inversion_failed": Kind("caution", _INVERSION, gist="Some markets' shares could not be inverted"),
     # The single pass. Where the estimate is refined, these three are one note.
-    "pilot_unidentified": Kind("grave", _REFINE),
+    "pilot_unidentified": Kind("grave", _REFINE, gist="The single pass held a parameter fixed"),
     "projection_binds": Kind(
-        "grave", {**_REFINE, "steady": "A smaller gamma_0 or a larger pilot_markets steadies the pass."}
+        "grave",
+        {**_REFINE, "steady": "A smaller gamma_0 or a larger pilot_markets steadies the pass."},
+        gist="The single pass often met its bounds",
     ),
-    "single_pass_far": Kind("grave", {**_REFINE, "closer": "More epochs or a smaller gamma_0 bring it closer."}),
+    "single_pass_far": Kind(
+        "grave",
+        {**_REFINE, "closer": "More epochs or a smaller gamma_0 bring it closer."},
+        gist="The single pass ended far from the full-sample estimate",
+    ),
     # Elasticities and studies
-    "elasticities_withheld": Kind("grave", {"by_hand": "Work them out from the coefficients, or take the term out."}),
+    "elasticities_withheld": Kind(
+        "grave",
+        {"by_hand": "Work them out from the coefficients, or take the term out."},
+        gist="There are no elasticities, as a term is made from the shares",
+    ),
     "negative_cross_elasticity": Kind(
         "grave",
         {"effects": "Absorb product and store effects.", "controls": "Check that promotions are among the controls."},
+        gist="Rivals lose sales when a price rises",
     ),
-    "upward_sloping_demand": Kind("grave", _LOGNORMAL),
-    "positive_price_coefficients": Kind("caution", {**_LOGNORMAL, "price_cap": "Or set [elasticities] price_cap."}),
-    "negative_costs": Kind("caution", {"check": "Check the instruments, or whether firms price this way."}),
-    "elasticities_failed": Kind("caution", _INVERSION),
-    "no_equilibrium": Kind("grave", _LOGNORMAL),
-    "failed_replications": Kind("caution", {"larger": "Use larger fractions."}),
-    "subsamples_held": Kind("caution", {"refine_subsamples": "Set [subsamples] refine = true."}),
-    "subsamples_astray": Kind("caution", {"refine_subsamples": "Set [subsamples] refine = true."}),
-    "subsamples_refined": Kind("note", {"both": "Set [subsamples] refine = true to have the single passes too."}),
-    "variant_failed": Kind("caution"),
-    "cell_failed": Kind("caution"),
-    "study_failed": Kind("caution"),
+    "upward_sloping_demand": Kind("grave", _LOGNORMAL, gist="Some sales rise with their price"),
+    "positive_price_coefficients": Kind(
+        "caution",
+        {**_LOGNORMAL, "price_cap": "Or set [elasticities] price_cap."},
+        gist="Some consumers would rather pay more",
+    ),
+    "negative_costs": Kind(
+        "caution",
+        {"check": "Check the instruments, or whether firms price this way."},
+        gist="Some implied costs are negative",
+        touches="markups",
+    ),
+    "elasticities_failed": Kind("caution", _INVERSION, gist="Some markets have no elasticities"),
+    "no_equilibrium": Kind(
+        "grave", _LOGNORMAL, gist="A scenario has no equilibrium in some markets", touches="scenarios"
+    ),
+    "failed_replications": Kind(
+        "caution", {"larger": "Use larger fractions."}, gist="Some subsamples gave no estimate"
+    ),
+    "subsamples_held": Kind(
+        "caution",
+        {"refine_subsamples": "Set [subsamples] refine = true."},
+        gist="The subsamples hold a parameter fixed",
+    ),
+    "subsamples_astray": Kind(
+        "caution",
+        {"refine_subsamples": "Set [subsamples] refine = true."},
+        gist="The subsamples rest on an unsteady single pass",
+    ),
+    "subsamples_refined": Kind(
+        "note",
+        {"both": "Set [subsamples] refine = true to have the single passes too."},
+        gist="The subsamples were refined",
+    ),
+    "variant_failed": Kind("caution", gist="A variant has no estimate"),
+    "cell_failed": Kind("caution", gist="Some cells have no estimate"),
+    "study_failed": Kind("caution", gist="Some cells lack a study"),
 }
