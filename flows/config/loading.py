@@ -35,6 +35,7 @@ _VARIANT_KEYS = ("seed", "data", "markets", "model", "agents", "integration", "e
 class Agents:
     path: Path
     by: str | tuple[str, ...] = "market"
+    importance_sampling: bool = False
 
     @property
     def columns(self) -> tuple[str, ...]:

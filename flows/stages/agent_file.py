@@ -48,6 +48,7 @@ class StoredAgents:
     exact: tuple[str, ...]  # ids that the file tells apart by letter case or leading zeros
     time: _Time | None
     traits: tuple[str, ...]
+    importance_sampling: bool
 
     @property
     def by(self) -> tuple[str, ...]:
@@ -112,7 +113,8 @@ def store_agents(settings: Settings, columns: Sequence[str], sales: Origin, fold
         sets = _by_period(sets, table, in_file[time.name], keys[time.name], time, settings)
     stored.write_table(folder / "sets.parquet", sets)
     stored.write_table(folder / "agents.parquet", pl.DataFrame([numbered[_SET], *traits]))
-    return StoredAgents(folder, tuple(ids), exact, time, tuple(trait.name for trait in traits))
+    trait_names = tuple(trait.name for trait in traits)
+    return StoredAgents(folder, tuple(ids), exact, time, trait_names, settings.agents.importance_sampling)
 
 
 def _time_among(by: list[str], settings: Settings, columns: Sequence[str], sales: Origin) -> _Time | None:

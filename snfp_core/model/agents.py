@@ -8,12 +8,20 @@ import numpy as np
 import pandas as pd
 
 from snfp_core.data.blocks import market_sums, offsets_of, rows_of
-from snfp_core.data.frames import Frames, as_text, id_keys, market_level_keys, require_columns, to_pandas
+from snfp_core.data.frames import Frames, Roles, as_text, id_keys, market_level_keys, require_columns, to_pandas
 from snfp_core.data.store import Arrays
 from snfp_core.errors import InputError
 from snfp_core.kernel.records import Indices
 from snfp_core.keys import Keys
 from snfp_core.model.formulas import Formula
+
+_MOST_WEIGHT = 10.0  # importance weights estimate a share of the market's consumers, so they sum to about 1 or less
+_NOT_ONE = (
+    "has weights that don't sum to 1. Divide by their sum, or if they come from importance sampling, set "
+    "importance_sampling to true."
+)
+_TOO_LIGHT = "has weights that sum to less than its inside share, which no tastes can fit. Check their scale."
+_TOO_HEAVY = f"has weights that sum to over {_MOST_WEIGHT:.0f}. Give each as a share of the market's consumers."
 
 
 class AgentTable(Protocol):
@@ -24,14 +32,19 @@ class AgentTable(Protocol):
     @property
     def columns(self) -> Sequence[str]: ...
 
+    @property
+    def importance_sampling(self) -> bool:
+        """Whether the weights are taken as they are, whatever their sum."""
+
     def read(self, markets: pd.DataFrame) -> pd.DataFrame:
         """At least the agents of these markets, which have the columns `by`, in the table's order."""
 
 
 class MemoryAgents:
-    def __init__(self, table: Any, by: tuple[str, ...]) -> None:
+    def __init__(self, table: Any, by: tuple[str, ...], importance_sampling: bool = False) -> None:
         self.frame = to_pandas(table, "agents")
         self.by = by
+        self.importance_sampling = importance_sampling
         self.columns = list(self.frame)
 
     def read(self, markets: pd.DataFrame) -> pd.DataFrame:
@@ -63,9 +76,14 @@ class Agents:
         values = np.hstack([weights, _numbers(agents, list(self.nodes)), self.demographics.matrix(agents)])
         refuse(market_sums(ranges, (~np.isfinite(values)).sum(axis=1)) > 0, "has a missing value. Fill it in.")
         refuse(market_sums(ranges, (values[:, 0] < 0)) > 0, "has a negative weight. Use positive weights only.")
-        refuse(
-            abs(market_sums(ranges, values[:, 0]) - 1) > 1e-3, "has weights that don't sum to 1. Divide by their sum."
-        )
+        mass = market_sums(ranges, values[:, 0])
+        if self.table.importance_sampling:
+            inside = np.zeros(len(wanted))
+            np.maximum.at(inside, of_market, market_sums(offsets, frame[Roles.of(list(frame)).share].to_numpy(float)))
+            refuse(mass <= inside, _TOO_LIGHT)
+            refuse(mass > _MOST_WEIGHT, _TOO_HEAVY)
+        else:
+            refuse(abs(mass - 1) > 1e-3, _NOT_ONE)
         return {"agents": values.T, "agent_ranges": np.column_stack([ranges[:-1], ranges[1:]])[of_market]}
 
 

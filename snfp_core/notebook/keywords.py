@@ -21,6 +21,7 @@ _EVERY_MARKET = 10**15
 @dataclass(frozen=True)
 class AgentKeys:
     by: tuple[str, ...] = ()  # none: the market's own column
+    importance_sampling: bool = False
 
 
 @dataclass(frozen=True)
@@ -59,11 +60,14 @@ def read_arguments(keywords: dict[str, Any]) -> Arguments:
         "nodes": ("integration", "nodes"),
         "price_cap": ("elasticities", "price_cap"),
         "agents_by": ("agents", "by"),
+        "importance_sampling": ("agents", "importance_sampling"),
         "min_mean_units": ("markets", "min_mean_units"),
         "seed": ("", "seed"),
         "conduct": ("", "conduct"),
     }
-    switches = [name for table in (Model, Estimation) for name, kind in get_type_hints(table).items() if kind is bool]
+    switches = [
+        name for table in (Model, Estimation, AgentKeys) for name, kind in get_type_hints(table).items() if kind is bool
+    ]
     tables: dict[str, Any] = {"model": {}}
     for name, given in keywords.items():
         if name not in homes:

@@ -30,7 +30,7 @@ class Inputs:
             data.index if isinstance(data, pd.DataFrame) else frame.index
         )
         by = arguments.agents.by or (Roles.of(list(frame)).market,)
-        table = None if agents is None else MemoryAgents(agents, by)
+        table = None if agents is None else MemoryAgents(agents, by, arguments.agents.importance_sampling)
 
         exponential = arguments.estimation.zeros == "exponential"
         needed = used_columns(arguments, list(given), table) if exponential else []

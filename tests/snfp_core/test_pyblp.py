@@ -255,6 +255,27 @@ def test_nests_with_each_other_feature(others):
     assert np.isfinite(merged).mean() > 0.9
 
 
+@pytest.mark.parametrize("features", [("demographics", "lognormal"), ("demographics", "nests")], ids="+".join)
+@pytest.mark.filterwarnings("ignore:Integration weights")
+def test_weights_from_importance_sampling(features):
+    data, agents = panel.simulate(stores=8, weeks=8, noise=0.03, features=features)
+    mass = np.linspace(0.3, 1.2, 8)
+    data, agents = (
+        data.assign(shares=data.shares * mass[data.store]),
+        agents.assign(weights=agents.weights * mass.repeat(3)),
+    )
+    result = ours(data, agents, features, importance_sampling=True, pilot_markets=40)
+    problem, linear = theirs(data, agents, features)
+    results = solve(problem, result.tidy().estimate)
+    assert_same_estimates(result, their_table(results, linear))
+    assert_at_their_optimum(results)
+    assert_same_matrices(data, result.elasticity_matrix, results.compute_elasticities())
+    assert_same_matrices(data, result.diversion_matrix, results.compute_diversion_ratios())
+    if "lognormal" in features:
+        surplus = result.elasticities().groupby("market_ids").surplus.first()
+        np.testing.assert_allclose(surplus, results.compute_consumer_surpluses().ravel(), rtol=1e-6)
+
+
 def test_nevos_nested_logit():
     products = pd.read_csv(pyblp.data.NEVO_PRODUCTS_LOCATION)
     settings = {"instruments": "demand_instruments + nest_sum(1)", "weighting": "2sls", "small_sample": False}

@@ -20,3 +20,11 @@ def test_bad_agents_are_explained(damage, message):
     data, agents = panel.simulate()
     with pytest.raises(InputError, match=message):
         run(data, agents=damage(agents), agents_by="store", demographics="income")
+
+
+@pytest.mark.parametrize(("factor", "message"), [(0.01, "less than its inside share"), (1000, "sum to over 10")])
+def test_importance_weights_must_be_able_to_give_the_shares(factor, message):
+    data, agents = panel.simulate()
+    agents = agents.assign(weights=agents.weights * factor)
+    with pytest.raises(InputError, match=message):
+        run(data, agents=agents, agents_by="store", demographics="income", importance_sampling=True)
