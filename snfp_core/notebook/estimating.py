@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, overload
+from typing import Any, Literal
 
 from snfp_core.notebook.by_cell import CellResults, estimate_cells
 from snfp_core.notebook.keywords import Arguments, read_arguments, read_cells
@@ -11,63 +11,125 @@ from snfp_core.notebook.result import Result
 from snfp_core.substitution.fitted_demand import check_price_cap
 
 
-@overload
-def estimate(
-    data: Any, linear: str, random: Any = ..., instruments: Any = ..., *, cells: Mapping[str, Any], **settings: Any
-) -> CellResults: ...
-@overload
-def estimate(
-    data: Any, linear: str, random: Any = ..., instruments: Any = ..., *, cells: None = None, **settings: Any
-) -> Result: ...
 def estimate(
     data: Any,
-    linear: str,
-    random: str | None = "",
+    linear: str | Sequence[str],
+    random: str | Sequence[str] | None = "",
     instruments: str | Sequence[str] | None = "",
     *,
+    # The model
+    absorb: str | Sequence[str] | None = None,
+    endogenous: str | Sequence[str] | None = None,
+    correlated: bool = False,
+    lognormal: str | Sequence[str] | None = None,
+    fixed: Mapping[str, float] | None = None,
+    nests: str | None = None,
+    rho_by_nest: bool = False,
+    # Consumers
     agents: Any = None,
     agents_by: str | Sequence[str] | None = None,
-    integration: str = "auto",
+    importance_sampling: bool = False,
+    demographics: str | Sequence[str] | Mapping[str, str] | None = None,
+    integration: Literal["auto", "quadrature", "fresh", "shared", "sobol", "halton"] = "auto",
     nodes: int | None = None,
+    # Firms
+    conduct: Mapping[str, Any] | None = None,
+    # Moments and errors
+    weighting: Literal["two_step", "2sls"] = "two_step",
+    weights_by: str = "market",
+    cluster: str | Sequence[str] | None = None,
+    small_sample: bool = True,
+    optimal_instruments: bool = False,
+    zeros: Literal["drop", "exponential"] | None = None,
+    min_mean_units: float | None = None,
+    # What follows from the estimate
     price_cap: float | None = None,
-    seed: int = 0,
     cells: Mapping[str, Any] | None = None,
-    **settings: Any,
+    # The search
+    method: Literal["snfp", "nfp"] = "snfp",
+    refine: bool = True,
+    start: Mapping[str, float] | None = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    tolerance: float = 0.01,
+    max_passes: int = 100,
+    pilot_markets: int = 1000,
+    pilot_weighting: Literal["2sls", "identity"] = "2sls",
+    epochs: int = 1,
+    batch: int = 1,
+    gamma_0: float = 1.0,
+    a: float = 2 / 3,
+    ridge: float = 1e-8,
+    seed: int = 0,
+    **misspelt: Any,
 ) -> Result | CellResults:
-    """Estimate a random-coefficients logit by GMM, with or without nests.
+    """Estimate a random-coefficients logit by GMM, on a frame in memory.
 
-    Consumer i's utility from product j is X1_j beta + xi_j + X2_j (Sigma nu_i + Pi y_i) + a logit error, and the
-    moments are E[Z_j xi_j] = 0.
+    Consumer i's utility from product j is `X1_j beta + xi_j + X2_j (Sigma nu_i + Pi y_i)` plus a logit error, and the
+    moments are `E[Z_j xi_j] = 0`. Most calls need only `data`, the three formulas and `absorb`.
+
+    The keywords are a config's keys, and are checked in the same way. A keyword that takes a dict takes the keys of
+    the config's table of that name. `None` stands for any keyword's default.
 
     Args:
-        data: A pandas or polars frame with a row for each market and product. It has `market_ids`, `shares` and
-            `prices`, and may have `product_ids`, `firm_ids`, `clustering_ids`, `store` and `week`.
-        linear: The formula of X1, such as "1 + prices + x". Its exogenous terms instrument themselves.
-        random: The formula of X2, such as "0 + prices". Without one, the model is the plain logit.
-        instruments: The formula of the excluded instruments. By default they are `demand_instruments0` and so on.
+        data: A pandas or polars frame with a row for each market and product. It needs `market_ids`, `shares` and
+            `prices`, and may have `product_ids`, `firm_ids`, `clustering_ids`, `store` and `week`. The names
+            `market`, `share`, `price`, `product` and `firm` work too.
+        linear: The formula of X1, such as `"1 + prices + x"`. Its exogenous terms instrument themselves.
+        random: The formula of X2, such as `"0 + prices"`. Without one, the model is the plain logit.
+        instruments: The formula of the excluded instruments, such as `"cost + blp(x)"`. By default they are the
+            columns `demand_instruments0`, `demand_instruments1` and so on.
+        absorb: Fixed effects, such as `["product_ids:store", "week"]`.
+        endogenous: Columns that are endogenous besides price.
+        correlated: Whether Sigma is lower triangular, and not diagonal.
+        lognormal: The random terms whose coefficient is lognormal, such as `["prices"]`.
+        fixed: Taste parameters or rho to hold at a value, by name, as in `{"sigma[x]": 0}`.
+        nests: The column that sorts products into nests. The parameter is `rho`.
+        rho_by_nest: Whether each nest has a `rho[NAME]` of its own.
         agents: A frame of consumers, with their demographics y, and optionally `weights`, `nodes0` and so on.
-        agents_by: The column or columns that link the agents to the data. By default, the market's.
-        integration: "auto", "quadrature", "sobol", "halton", "fresh" or "shared".
-        nodes: The size of a rule other than "auto".
-        price_cap: The highest price coefficient that a consumer may have in elasticities and markups.
+        agents_by: The column or columns that link the agents to the data. By default it is the market's id.
+        importance_sampling: Whether the agents' weights are taken as they are, whatever their sum.
+        demographics: A formula in the agents' columns, or one for each random term, as in `{"prices": "income"}`.
+        integration: The rule for integrating over tastes. `"auto"` takes the smallest that is accurate enough.
+        nodes: The size of a rule other than `"auto"`. For `"quadrature"` it counts the nodes in each dimension.
+        conduct: How firms compete, as in `{"model": "cournot"}`. By default they set prices, as in Bertrand.
+        weighting: Two-step GMM, or the weights of 2SLS.
+        weights_by: What the two-step weights take as independent: `"market"`, `"row"` or a column.
+        cluster: What errors are clustered by: `"market"`, `"row"`, a column or two columns. By default it is
+            `clustering_ids`, or else the store, or else the market.
+        small_sample: Whether errors and tests have small-sample corrections. PyBLP makes none.
+        optimal_instruments: Whether to add a second round, with optimal instruments made from the first.
+        zeros: What to do with products that didn't sell: `"drop"` them, or use them in the `"exponential"` moment.
+            A share of zero is refused until you choose.
+        min_mean_units: Products that average fewer packs than this in a store stay in its markets, and add nothing
+            to the moments. The data need a column `units`.
+        price_cap: The highest price coefficient that a consumer may have in elasticities, markups and surplus.
+        cells: One whole estimate for each combination of some columns, as in `{"by": ["category", "year"]}`.
+        method: `"snfp"` makes a pilot, an online pass and a refinement. `"nfp"` searches on the full sample alone.
+        refine: `False` reports the single online pass, which is the paper's estimator.
+        start: Starting values of taste parameters, by name. By default the pilot finds its own.
+        bounds: By name, as in `{"sigma[prices]": (0, None)}`. By default each sigma is at least zero.
+        tolerance: The search stops when a step is under this many standard errors.
+        max_passes: The most passes over the full sample in one search.
+        pilot_markets: The markets in the pilot. It grows if they don't identify the parameters.
+        pilot_weighting: The pilot's weights. `"identity"` is the paper's choice.
+        epochs: The number of online passes, each in a new order.
+        batch: The markets in each online update.
+        gamma_0: The scale of the online step, `gamma_0 * t**-a`.
+        a: The rate at which that step shrinks, strictly between 0.5 and 1.
+        ridge: Added to the pilot's standardised covariance of moments before it is inverted.
         seed: Decides the shuffle, the pilot and any draws.
-        cells: Such as {"by": ["category", "year"]}, for one whole estimate in each combination of those columns.
-        **settings: Any key of a config's [model] table (absorb, endogenous, correlated, lognormal, demographics,
-            fixed, nests, rho_by_nest) or [estimation] table (such as cluster, weighting, weights_by,
-            optimal_instruments, zeros, start and bounds), or min_mean_units. Shares of zero are refused unless `zeros`
-            says what to do with them.
+        **misspelt: Any other keyword is refused, and the error offers the nearest spelling.
 
     Returns:
-        A `Result`. With `cells`, a mapping from each cell's keys to its `Result`, with `tidy()` and `summary()`.
+        A `Result`. With `cells` it is a mapping from each cell's keys to its `Result`, which has `tidy()`,
+            `summary()` and `save()` of its own.
 
     Raises:
-        InputError: The data or the settings can't be used.
+        InputError: The data or the settings can't be used. The message names the cause and the fix.
         ConvergenceError: There is no converged estimate, or no unique one.
     """
-    formulas = {"linear": linear, "random": random, "instruments": instruments}
-    others = {"agents_by": agents_by, "integration": integration, "nodes": nodes, "price_cap": price_cap, "seed": seed}
-    arguments = read_arguments(formulas | others | settings)
-    estimate_one = partial(_estimate, arguments=arguments, allow_zeros=bool(settings.get("zeros")))
+    keywords = {name: value for name, value in locals().items() if name not in ("data", "agents", "cells", "misspelt")}
+    estimate_one = partial(_estimate, arguments=read_arguments(keywords | misspelt), allow_zeros=zeros is not None)
     if cells is None:
         return estimate_one(data, agents)
     return estimate_cells(data, agents, read_cells(cells), estimate_one)

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, fields
-from typing import Any, get_type_hints
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any, NamedTuple, get_type_hints
 
 import numpy as np
 import pandas as pd
@@ -51,41 +52,53 @@ class Arguments:
         return Spec(self.model, self.integration, self.estimation, self.seed, conduct=self.conduct)
 
 
+# Each key of these tables is a keyword. Any other field of `Arguments` is one keyword, which takes a dict for a table.
+_SPREAD_TABLES = ("model", "estimation", "integration", "elasticities", "agents", "markets")
+_RENAMED = {("integration", "method"): "integration", ("agents", "by"): "agents_by"}
+_PIPELINE_ONLY = {("elasticities", "matrices")}
+
+
+class Home(NamedTuple):
+    """Where a keyword lies in `Arguments`."""
+
+    table: str  # empty at the top
+    key: str
+    kind: Any
+
+
+@cache
+def homes() -> dict[str, Home]:
+    found = {}
+    for name, kind in get_type_hints(Arguments).items():
+        if name not in _SPREAD_TABLES:
+            found[name] = Home("", name, kind)
+            continue
+        for key, inner in get_type_hints(kind).items():
+            if (name, key) not in _PIPELINE_ONLY:
+                found[_RENAMED.get((name, key), key)] = Home(name, key, inner)
+    return found
+
+
 def read_arguments(keywords: dict[str, Any]) -> Arguments:
     """None stands for a keyword's default."""
-    homes = {entry.name: ("model", entry.name) for entry in fields(Model)}
-    homes |= {entry.name: ("estimation", entry.name) for entry in fields(Estimation)}
-    homes |= {
-        "integration": ("integration", "method"),
-        "nodes": ("integration", "nodes"),
-        "price_cap": ("elasticities", "price_cap"),
-        "agents_by": ("agents", "by"),
-        "importance_sampling": ("agents", "importance_sampling"),
-        "min_mean_units": ("markets", "min_mean_units"),
-        "seed": ("", "seed"),
-        "conduct": ("", "conduct"),
-    }
-    switches = [
-        name for table in (Model, Estimation, AgentKeys) for name, kind in get_type_hints(table).items() if kind is bool
-    ]
     tables: dict[str, Any] = {"model": {}}
     for name, given in keywords.items():
-        if name not in homes:
+        if name not in homes():
             raise InputError(
-                f"estimate(): there is no setting {name!r}. {suggest(name, sorted([*homes, 'agents', 'cells']))}"
+                f"estimate(): there is no setting {name!r}. {suggest(name, sorted([*homes(), 'agents', 'cells']))}"
             )
         if given is None or (given is False and name in ("cluster", "demographics")):
             continue
+        table, key, kind = homes()[name]
         value = plain(_labelled(given) if name in _BY_NAME else given)
         if name in _FORMULAS:
             value = _formula(name, value)
-        elif name in switches and isinstance(value, int | float) and value in (0, 1):
+        elif kind is bool and isinstance(value, int | float) and value in (0, 1):
             value = bool(value)
         elif name == "pilot_markets" and isinstance(value, float) and value == math.inf:
             value = _EVERY_MARKET
         elif name == "bounds" and isinstance(value, dict):
             value = {key: _with_open_ends(ends) for key, ends in value.items()}
-        table, key = homes[name]
         (tables.setdefault(table, {}) if table else tables)[key] = value
     return build_record(Arguments, tables)
 
