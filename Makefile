@@ -11,7 +11,7 @@ LIST_SOURCES := find snfp snfp_core data_prep flows reports -name '*.py' -o -pat
 # With two test processes, BLAS threads only get in the way.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo install test quick lint kernel always
+.PHONY: demo install test quick lint docs kernel always
 
 demo: install
 	$(BIN)/snfp demo
@@ -28,6 +28,11 @@ lint: .venv/installed-for-tests
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	cd $(LINK_TREE) && ../../$(BIN)/python -m mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache
+
+# The manual as a site. Any warning, such as a broken link or a page missing from docs/index.md, is an error.
+docs: .venv/installed-for-tests
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env --doctree-dir build/doctrees docs build/manual
+	@echo "Open build/manual/index.html"
 
 # Before the tests, or both of their processes would compile it.
 kernel: .venv/installed-for-tests
@@ -49,5 +54,5 @@ build/sources: always
 
 .venv/installed-for-tests: pyproject.toml constraints.txt build/sources | $(BIN)/python
 	@echo "Installing snfp and its test tools in .venv. The first time, this takes a few minutes."
-	$(INSTALL) ".[test]"
+	$(INSTALL) ".[test,docs]"
 	@touch $@ .venv/installed
