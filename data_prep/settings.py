@@ -81,6 +81,7 @@ class Data:
     product: Literal["brand", "upc", "firm"] | None = None
     mapping: Path | None = None
     attributes: tuple[str, ...] = ()
+    label: str | None = None
     columns: Columns = field(default_factory=Columns)
     filter: Filter = field(default_factory=Filter)
     on_return: Literal["drop", "error"] = "drop"

@@ -21,6 +21,7 @@ from snfp.data_prep.markets.pooling import AreaExchange, Pooling, longer_period
 from snfp.data_prep.markets.ready_made import ReadyMade
 from snfp.data_prep.markets.selection import best_overall, product_sales
 from snfp.data_prep.markets.store_weeks import Bucket, StoreWeeks
+from snfp.data_prep.readers.labels import summarise_labels
 from snfp.data_prep.settings import Data
 from snfp.data_prep.storage import Manifest
 from snfp.data_prep.tables.formats import find_column
@@ -51,6 +52,7 @@ def build_markets(
     manifest = storage.read_manifest(clean_folder)
     summary = write_markets(clean_folder, data, markets, needs, out, run, unsold_rows=unsold_rows)
     require_markets(summary, data, markets, manifest["whole"])
+    summarise_labels(clean_folder, summary.products if summary.described()["products"] else (), out)
     facts = {"layout": data.layout, "files": manifest["files"], "price_unit": price_unit(data, markets, manifest)}
     facts |= summary.described() | extent(summary, markets, manifest)
     return {

@@ -20,6 +20,7 @@ from snfp.data_prep.markets.cell_keys import KeyFinder
 from snfp.data_prep.markets.description import Summary
 from snfp.data_prep.readers import Facts
 from snfp.data_prep.readers.cleaning import ROW_GROUP, described_part
+from snfp.data_prep.readers.labels import LABELS
 from snfp.data_prep.readers.left_out import REASON
 from snfp.data_prep.settings import Data
 from snfp.data_prep.storage import Manifest
@@ -66,6 +67,9 @@ def split(
     found.sort(key=lambda pair: key_order(pair[0]))
     names = _folder_names([keys for keys, _ in found])
     written = [cell.write(keys, out / name, manifest) for (keys, cell), name in zip(found, names, strict=True)]
+    if (clean / LABELS).exists():
+        for name in names:
+            link(clean / LABELS, out / name / LABELS)
     storage.write_manifest(out, {"cells": list(map(asdict, written))})
 
     ledger.add(_passed_on([cell for _, cell in found]))

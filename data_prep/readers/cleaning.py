@@ -14,6 +14,7 @@ from snfp.data_prep import readers, storage
 from snfp.data_prep.inputs import Stamp, delivered_files, input_files, kind_of, require_unchanged, stamp
 from snfp.data_prep.ledger import Ledger
 from snfp.data_prep.readers import Facts, Plan, Survey, reader_for
+from snfp.data_prep.readers.labels import Labels, publish_labels
 from snfp.data_prep.readers.left_out import StoringLedger
 from snfp.data_prep.readers.rows import clean_rows, read_mapping
 from snfp.data_prep.settings import Data
@@ -51,6 +52,7 @@ def clean(data: Data, out: Path, cache: Path, run: Runner, for_cells: bool = Fal
     for path, before in stamps.items():
         require_unchanged(path, before)
     ledger = publish(tasks, plan, out)
+    publish_labels([task.folder for task in tasks], data, plan.size_unit, out)
     storage.prune(cache, {task.folder for task in surveys + tasks})
     return {"files_cleaned": cleaned, "files_reused": len(tasks) - cleaned, "input_rows": ledger.input_rows}
 
@@ -150,8 +152,10 @@ def _run_missing(tasks: list[Task], data: Data, run: Runner, label: str) -> int:
 def _clean_file(path: Path, job: Facts, data: Data, folder: Path, sample: bool, for_cells: bool) -> Facts:
     ledger = StoringLedger(folder) if for_cells else Ledger()
     parts: list[Facts] = []
+    labels = Labels(data)
+    mapping = read_mapping(data)
     rules = partial(
-        clean_rows, data=data, mapping=read_mapping(data), ledger=ledger, label=str(path), for_cells=for_cells
+        clean_rows, data=data, mapping=mapping, ledger=ledger, file=str(path), labels=labels, for_cells=for_cells
     )
     frames = _Start(reader_for(data).read(path, job, data, ledger), ledger, readers.SAMPLE_ROWS if sample else math.inf)
     for frame in _gathered(frames, rules):
@@ -162,6 +166,7 @@ def _clean_file(path: Path, job: Facts, data: Data, folder: Path, sample: bool, 
         parts.append(described_part(frame, data))
     if not ledger.input_rows and data.layout not in ("table", "markets"):
         raise no_rows(path)
+    labels.store(folder)
     left_out = ledger.stored() if isinstance(ledger, StoringLedger) else []
     return {"parts": parts, "left_out": left_out, "ledger": asdict(ledger), "whole": frames.whole}
 

@@ -28,9 +28,8 @@ def survey(path: Path, data: Data, folder: Path, sample: bool) -> Facts:
     table = SideTable(path, ("UPC", "DESCRIP", "SIZE"), data)
     upc, size = table.chunk.require("UPC", "SIZE")
     sizes = vendor.pack_sizes(table.chunk.frame[size].cast(pl.String), data.size_unit)
-    catalogue = pl.DataFrame(
-        [vendor.whole_numbers(table.chunk, upc).alias("code"), sizes, *vendor.attributes(table.chunk, data)]
-    )
+    texts = vendor.attributes(table.chunk, data) + vendor.descriptions(table.chunk, data, "DESCRIP")
+    catalogue = pl.DataFrame([vendor.whole_numbers(table.chunk, upc).alias("code"), sizes, *texts])
     storage.write_part(vendor.one_row_each(catalogue, ["code"]), folder / "upcs.parquet")
     return {"columns": table.names, "upcs": len(sizes), "sized": sizes.count()}
 

@@ -112,7 +112,8 @@ def _read_stub(path: Path, data: Data, folder: Path) -> Facts:
     ]
     sizes = to_text(chunk.frame[volume]).replace("MISSING", None)
     volumes = vendor.numbers(chunk._replace(frame=chunk.frame.with_columns(sizes)), volume, data).alias("size")
-    stub = vendor.one_row_each(pl.DataFrame([codes, *names, volumes, *vendor.attributes(chunk, data)]), ["code"])
+    texts = vendor.attributes(chunk, data) + vendor.descriptions(chunk, data, "L9")
+    stub = vendor.one_row_each(pl.DataFrame([codes, *names, volumes, *texts]), ["code"])
     storage.write_part(stub.with_columns(_upcs(stub["code"])), folder / "stub.parquet")
     ounces = chunk.frame[text].cast(pl.String).str.extract(r"(?i)([0-9]*\.?[0-9]+) ?OZ\s*$").cast(pl.Float64)
     ratios = [ratio for ratio in (ounces / volumes).drop_nulls() if 0 < ratio < float("inf")]

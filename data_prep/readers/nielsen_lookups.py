@@ -7,6 +7,7 @@ import polars as pl
 from snfp.data_prep import storage
 from snfp.data_prep.inputs import fold
 from snfp.data_prep.readers import Facts, vendor
+from snfp.data_prep.readers.labels import DESCRIPTION
 from snfp.data_prep.readers.rows import attribute_names
 from snfp.data_prep.settings import Data
 from snfp.data_prep.tables.formats import Chunk, Reading, read_member
@@ -38,6 +39,7 @@ def keep_lookup(member: Member, kind: str, data: Data, folder: Path, number: int
     for chunk in read_member(member, Reading(required, data.encoding, quoted=False, delivered=True)):
         chunk.require(*required)
         kept = [_column(chunk, name, own, data) for name in wanted if (own := chunk.find(name))]
+        kept += [] if kind == "stores" else vendor.descriptions(chunk, data, "upc_descr", "product_descr")
         parts.append(f"{number}-{len(parts)}.parquet")
         storage.write_part(pl.DataFrame(kept + vendor.attributes(chunk, data)), folder / parts[-1], 32_768)
         columns, rows = chunk.frame.columns, rows + chunk.frame.height
@@ -84,7 +86,7 @@ class Catalogue:
                 fresh = [name for name in table.columns if name not in frame.columns]
                 frame = frame.join(table.select(*key, *fresh), on=key, how="left")
         brand = pl.col("brand") if "brand" in frame.columns else pl.lit(None, pl.String).alias("brand")
-        asked = [name for name in attribute_names(data) if name in frame.columns]
+        asked = [name for name in (*attribute_names(data), DESCRIPTION) if name in frame.columns]
         return frame.select("code", brand, _sizes(frame, data), *asked)
 
 

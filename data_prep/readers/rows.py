@@ -8,6 +8,7 @@ import polars as pl
 
 from snfp.data_prep.inputs import fold
 from snfp.data_prep.ledger import Ledger
+from snfp.data_prep.readers.labels import DESCRIPTION, Labels
 from snfp.data_prep.readers.set_aside import POSTED, ROW, SUSPECT, lasting_filter, with_set_aside
 from snfp.data_prep.settings import Data, Values
 from snfp.data_prep.storage import as_codes
@@ -54,10 +55,18 @@ def mapped_sizes(data: Data) -> Literal["with units", "numbers"] | None:
 
 
 def clean_rows(
-    frame: pl.DataFrame, data: Data, mapping: Lookup | None, ledger: Ledger, label: str, for_cells: bool = False
+    frame: pl.DataFrame,
+    data: Data,
+    mapping: Lookup | None,
+    ledger: Ledger,
+    file: str,
+    labels: Labels,
+    for_cells: bool = False,
 ) -> pl.DataFrame:
     if data.layout == "markets":
-        return _filtered(frame, data, ledger)
+        frame = _filtered(frame, data, ledger)
+        labels.observe(frame)
+        return frame
     frame = ledger.drop(frame, pl.any_horizontal(pl.col("store", "week", "upc").is_null()), "missing_key")
     named = _with_product(_mapped(frame, mapping) if mapping else frame, data).with_row_index(ROW)
     frame = named.filter(~pl.col(SUSPECT)) if SUSPECT in named.columns else named
@@ -66,13 +75,14 @@ def clean_rows(
         frame = ledger.drop(frame, pl.col(UNKNOWN), "unknown_product").drop(UNKNOWN)
     frame = _filtered(frame, data, ledger)
     frame = ledger.drop(frame, pl.col("product").is_null(), "unmapped")
-    frame = _sold(frame, data, ledger, label)
+    frame = _sold(frame, data, ledger, file)
     size = pl.col("size") if "size" in frame.columns else pl.lit(1.0)
     frame = frame.with_columns(volume=pl.col("units") * size)
     frame = ledger.drop(frame, ~(pl.col("volume").is_finite() & (pl.col("volume") > 0)).fill_null(False), "no_size")
     if "firm" in frame.columns:
         ledger.tally("no_firm", frame["firm"].null_count())
         frame = frame.with_columns(firm=pl.coalesce("firm", "product"))
+    labels.observe(frame)
     if frame.height < named.height:
         frame = _with_lost(frame, named, data, for_cells)
     core, carried = frame.select(name for name in CORE if name in frame.columns), frame.select(_carried(frame, data))
@@ -146,11 +156,11 @@ def _filtered(frame: pl.DataFrame, data: Data, ledger: Ledger) -> pl.DataFrame:
     return keep_only(frame, data.filter.required, "[data.filter]", ledger)
 
 
-def _sold(frame: pl.DataFrame, data: Data, ledger: Ledger, label: str) -> pl.DataFrame:
+def _sold(frame: pl.DataFrame, data: Data, ledger: Ledger, file: str) -> pl.DataFrame:
     units, revenue = pl.col("units"), pl.col("revenue")
     if data.on_return == "error" and (returns := frame.filter(units < 0)).height:
         raise InputError(
-            f"{label}: units are negative ({ledger.describe(returns.row(0, named=True))}). "
+            f"{file}: units are negative ({ledger.describe(returns.row(0, named=True))}). "
             'Correct the row, or set [data] on_return = "drop".'
         )
     frame = ledger.drop(frame, units == 0, "zero_sales")
@@ -162,4 +172,4 @@ def _sold(frame: pl.DataFrame, data: Data, ledger: Ledger, label: str) -> pl.Dat
 def _carried(frame: pl.DataFrame, data: Data) -> list[str]:
     """The other columns. A vendor's attribute that only a filter asked for stays behind."""
     unasked = set() if data.layout == "table" else {"brand", "size", *attribute_names(data)} - {*data.attributes}
-    return [name for name in frame.columns if name not in (*CORE, ROW, POSTED, SUSPECT, *unasked)]
+    return [name for name in frame.columns if name not in (*CORE, ROW, POSTED, SUSPECT, DESCRIPTION, *unasked)]

@@ -7,6 +7,7 @@ import polars as pl
 
 from snfp.data_prep.inputs import fold
 from snfp.data_prep.ledger import Ledger
+from snfp.data_prep.readers.labels import DESCRIPTION
 from snfp.data_prep.readers.rows import UNKNOWN, attribute_names
 from snfp.data_prep.settings import Data
 from snfp.data_prep.storage import as_codes
@@ -56,7 +57,18 @@ def attributes(chunk: Chunk, data: Data) -> list[pl.Series]:
     return [to_text(chunk.frame[column]).alias(name) for name, column in found.items() if column]
 
 
+def descriptions(chunk: Chunk, data: Data, *usual: str) -> list[pl.Series]:
+    """A product file's column that labels the products, if it has one and they need it."""
+    by_upc = data.product == "upc" or data.layout == "dominicks"
+    column = chunk.find(data.label) if data.label else chunk.find(*usual) if by_upc else None
+    return [to_text(chunk.frame[column]).alias(DESCRIPTION)] if column else []
+
+
 def require_attributes(data: Data, available: Collection[str]) -> None:
+    if data.label and fold(data.label) not in map(fold, (*available, "brand", "firm")):
+        raise InputError(
+            f"[data] label: no product file has a column {data.label!r}. {suggest(data.label, sorted(available))}"
+        )
     for name in attribute_names(data):
         if fold(name) not in map(fold, available):
             key = "[data] attributes" if name in data.attributes else "[data.filter]"
@@ -78,8 +90,9 @@ def with_category(frame: pl.DataFrame, category: str, data: Data) -> pl.DataFram
 
 
 def one_row_each(catalogue: pl.DataFrame, key: list[str]) -> pl.DataFrame:
-    """A key with two different descriptions is as good as unknown, and must never multiply sales."""
-    distinct = catalogue.drop_nulls(key).unique(maintain_order=True)
+    """A key with two different rows is as good as unknown, and must never multiply sales. Labels may differ."""
+    facts = [name for name in catalogue.columns if name != DESCRIPTION]
+    distinct = catalogue.drop_nulls(key).unique(facts, keep="first", maintain_order=True)
     return distinct.filter(~pl.struct(key).is_duplicated())
 
 
