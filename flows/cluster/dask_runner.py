@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from snfp.flows.cluster import limits
+from snfp.flows.cluster import limits, no_http, tls
 from snfp.flows.failures import ClusterError
 from snfp.flows.importing import without_collecting
 from snfp.flows.terminal import progress, say
@@ -35,6 +35,8 @@ _LOCAL_SETTINGS: dict[str, Any] = {
     "distributed.scheduler.worker-ttl": None,  # a local worker's death closes its socket; silence means it is busy
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
+    "distributed.scheduler.preload": [no_http.__name__],
+    "distributed.worker.preload": [no_http.__name__],
     "distributed.worker.profile.enabled": False,
     # Tasks keep their data in files, so there is nothing to spill, and a paused worker would never resume.
     "distributed.worker.memory.target": False,
@@ -54,7 +56,14 @@ _SECONDS_FOR_FIRST_WORKER = 3600  # a batch queue can be slow
 class DaskRunner:
     """A `snfp_core.runner.Runner` with progress bars."""
 
-    def __init__(self, workers: int | None, scheduler: str | None, shared: Callable[[], list[Path]]) -> None:
+    def __init__(
+        self,
+        workers: int | None,
+        scheduler: str | None,
+        shared: Callable[[], list[Path]],
+        credentials: tls.Credentials | None = None,
+    ) -> None:
+        self._credentials = credentials
         self._workers = workers
         self._scheduler = scheduler
         self._shared = shared
@@ -93,7 +102,7 @@ class DaskRunner:
                 stack.enter_context(dask.config.set({"distributed.admin.large-graph-warning-threshold": "2GB"}))
                 stack.enter_context(_quiet())
                 if self._scheduler:
-                    client = stack.enter_context(_remote_client(self._scheduler))
+                    client = stack.enter_context(_remote_client(self._scheduler, self._credentials))
                     _check_cluster(client, self._shared())
                 else:
                     client = stack.enter_context(_local_client(self._workers or limits.default_workers()))
@@ -108,10 +117,13 @@ class DaskRunner:
 
 @contextmanager
 def open_runner(
-    workers: int | None = None, scheduler: str | None = None, shared: Callable[[], list[Path]] = list
+    workers: int | None = None,
+    scheduler: str | None = None,
+    shared: Callable[[], list[Path]] = list,
+    credentials: tls.Credentials | None = None,
 ) -> Iterator[DaskRunner]:
     """A runner on local worker processes, or on `scheduler`, whose workers must see the `shared()` paths."""
-    runner = DaskRunner(workers, scheduler, shared)
+    runner = DaskRunner(workers, scheduler, shared, credentials)
     try:
         yield runner
     finally:
@@ -172,7 +184,8 @@ def _local_client(workers: int) -> Iterator["Client"]:
                 memory_limit=limits.memory_limit() // workers,
                 host="127.0.0.1",
                 dashboard_address="127.0.0.1:0",
-                worker_dashboard_address="127.0.0.1:0",
+                security=True,  # TLS, with a certificate made for this cluster alone
+                protocol="tls",
                 scheduler_kwargs={"dashboard": False},
                 silence_logs=logging.CRITICAL + 1,
             )
@@ -206,15 +219,19 @@ def _children_deaf_to_ctrl_c() -> Iterator[None]:
 
 
 @contextmanager
-def _remote_client(address: str) -> Iterator["Client"]:
+def _remote_client(address: str, credentials: tls.Credentials | None) -> Iterator["Client"]:
     from distributed import Client
 
     try:
-        client = Client(address, set_as_default=False)
+        client = Client(address, security=tls.security_for(address, credentials), set_as_default=False)
     except ValueError as error:
-        raise InputError(f"--scheduler {address}: {error}. An address looks like tcp://node1:8786.") from None
-    except OSError:
-        raise ClusterError(f"--scheduler {address}: no Dask scheduler answers. Start it, or fix the address.") from None
+        raise InputError(f"--scheduler {address}: {error}. An address looks like tls://node1:8786.") from None
+    except OSError as error:
+        tls.explain_refusal(address, error)
+        raise ClusterError(
+            f"--scheduler {address}: no Dask scheduler answers. Start it, or fix the address. One that uses TLS "
+            "answers only at tls://, and only to a certificate that it trusts."
+        ) from None
     with client:
         if not client.nthreads():
             say(f"Waiting for a worker to join {address}")

@@ -110,7 +110,7 @@ def main(output_goes_to: str) -> None:
 
 def _run(request: Request, caller: Caller) -> Results:
     config = load_config(request.config)
-    with open_run(config, request.workers, request.scheduler) as held:
+    with open_run(config, request.workers, request.scheduler, request.credentials) as held:
         if held.unchanged():
             say(NOTHING_NEW)
         elif request.as_subflow:

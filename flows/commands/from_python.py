@@ -4,8 +4,10 @@ import os
 import sys
 from numbers import Integral
 from pathlib import Path
+from typing import Any, Protocol, cast
 
 from snfp import reports
+from snfp.flows.cluster import tls
 from snfp.flows.commands.child_run import start_child
 from snfp.flows.commands.messages import Request
 from snfp.flows.run.publishing import rebuild_report
@@ -13,21 +15,41 @@ from snfp_core.errors import InputError
 from snfp_core.results import Results
 
 
+class DaskCluster(Protocol):
+    """A cluster object, such as dask-jobqueue's `SLURMCluster`."""
+
+    @property
+    def scheduler_address(self) -> Any: ...
+
+
 def run(
-    config: str | os.PathLike[str], direct: bool = False, workers: int | None = None, scheduler: str | None = None
+    config: str | os.PathLike[str],
+    direct: bool = False,
+    workers: int | None = None,
+    scheduler: str | DaskCluster | None = None,
 ) -> Results:
     """Run a config file as `snfp run` does, and return the contents of its results.json.
 
     `direct=True` leaves Prefect out. `workers` is the number of local processes, by default as many as fit. Or else
-    `scheduler` is the address of an existing Dask cluster. Inside a Prefect flow or task, the run is a subflow.
+    `scheduler` is an existing Dask cluster: its address, or the cluster object, whose certificates are then used.
+    Inside a Prefect flow or task, the run is a subflow.
 
     Raises `InputError` for a bad argument, config or data, `ConvergenceError` if there is no converged estimate, and
     `SnfpError` for any other trouble that has a remedy.
     """
     path = _as_path(config, "run(): config")
-    _check_options(direct, workers, scheduler)
+    address = getattr(scheduler, "scheduler_address", scheduler)
+    _check_options(direct, workers, address)
+    credentials = tls.from_security(getattr(scheduler, "security", None))
     as_subflow = not direct and _inside_prefect()
-    request = Request(path, bool(direct), as_subflow, None if workers is None else int(workers), scheduler)
+    request = Request(
+        path,
+        bool(direct),
+        as_subflow,
+        None if workers is None else int(workers),
+        cast(str | None, address),
+        credentials,
+    )
     with start_child(request) as child:
         if as_subflow and child.has_work():
             from snfp.flows.scheduling.prefect_flow import PrefectEngine, run_as_flow
@@ -63,8 +85,8 @@ def _check_options(direct: object, workers: object, scheduler: object) -> None:
         raise InputError(f"run(): workers: {workers!r} is not allowed. Use a whole number, 1 or more.")
     if scheduler is not None and not (isinstance(scheduler, str) and scheduler.strip()):
         raise InputError(
-            f"run(): scheduler: {scheduler!r} is not allowed. Use an address such as 'tcp://node1:8786'. "
-            "A Dask cluster has its own as scheduler_address."
+            f"run(): scheduler: {scheduler!r} is not allowed. Use an address such as 'tls://node1:8786', "
+            "or a Dask cluster object."
         )
     if workers is not None and scheduler is not None:
         raise InputError("run(): workers starts local processes, and scheduler uses a cluster's. Give only one.")

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from pathlib import Path
 
+from snfp.flows.cluster.tls import Credentials
 from snfp_core.results import Results
 
 
@@ -18,6 +19,7 @@ class Request:
     as_subflow: bool
     workers: int | None
     scheduler: str | None
+    credentials: Credentials | None = None
 
 
 class Order(Enum):

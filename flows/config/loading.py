@@ -43,6 +43,15 @@ class Agents:
 
 
 @dataclass(frozen=True)
+class Tls:
+    """The PEM files for a Dask scheduler at a tls:// address."""
+
+    ca_file: Path
+    cert: Path
+    key: Path | None = None
+
+
+@dataclass(frozen=True)
 class Settings:
     """The file's keys and tables. `variants` holds the overrides as they were written."""
 
@@ -60,6 +69,7 @@ class Settings:
     subsamples: Subsamples | None = None
     groups: Groups | None = None
     cells: Cells | None = None
+    tls: Tls | None = None
     variants: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

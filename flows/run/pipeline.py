@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from snfp.data_prep.inputs import StillCopying
+from snfp.flows.cluster import tls
 from snfp.flows.cluster.compiling import Kernel
 from snfp.flows.cluster.dask_runner import meanwhile, open_runner
 from snfp.flows.config.loading import Config, Settings, naming, require_separate_folders
@@ -28,11 +29,19 @@ _MOST_ROUNDS = 3
 class Run:
     """A config, and the folder that is held for it. The main specification is the variant None."""
 
-    def __init__(self, config: Config, folder: RunFolder, workers: int | None, scheduler: str | None) -> None:
+    def __init__(
+        self,
+        config: Config,
+        folder: RunFolder,
+        workers: int | None,
+        scheduler: str | None,
+        credentials: tls.Credentials | None = None,
+    ) -> None:
         self.config = config
         self._folder = folder
         self._workers = workers
         self._scheduler = scheduler
+        self._credentials = credentials or tls.from_config(config.main.tls)
         self._settings: dict[str | None, Settings] = dict([(None, config.main), *config.variants.items()])
         self._variants = [None, *config.variants]  # the main one runs first, and the others reuse its stages
         self._plans = {variant: plan(self._settings[variant]) for variant in self._variants}
@@ -55,7 +64,7 @@ class Run:
         caches = [cache_name(stage) for stages in self._plans.values() for stage in stages]
         caches += [self._cells.home.name] if self._cells else []
         self._folder.prune(keep=[*self._folder_names(), *caches])
-        with open_runner(self._workers, self._scheduler, self._shared_paths) as runner:
+        with open_runner(self._workers, self._scheduler, self._shared_paths, self._credentials) as runner:
             for _ in range(_MOST_ROUNDS):
                 self._all_stages(engine, runner)
                 # A file that arrived meanwhile would leave the variants with other data than the main specification.
@@ -152,8 +161,10 @@ def _file_counts(done: Done) -> str:
 
 
 @contextmanager
-def open_run(config: Config, workers: int | None = None, scheduler: str | None = None) -> Iterator[Run]:
+def open_run(
+    config: Config, workers: int | None = None, scheduler: str | None = None, credentials: tls.Credentials | None = None
+) -> Iterator[Run]:
     require_separate_folders(config)
     with open_run_folder(config.main.output) as folder:
         folder.require_ours([RESULTS, REPORT])
-        yield Run(config, folder, workers, scheduler)
+        yield Run(config, folder, workers, scheduler, credentials)

@@ -7,11 +7,13 @@ import sysconfig
 import tomllib
 
 import polars as pl
+import psutil
 import pytest
 
 from snfp.flows.commands.arguments import make_parser
 from snfp.flows.config.loading import Settings, load_config
 from snfp_core.validation import all_keys, build_record
+from tests.flows.strangers import listening_ports, refuses_strangers
 from tests.flows.support import ROOT, sales_table
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
@@ -144,7 +146,7 @@ def test_python_examples_run(page, study):
 
 def test_the_script_of_operations_md_runs(study, run_here, no_report, capsys):
     run_here("run", study)  # in this process, which is quicker: the script then has only to fetch the results
-    (example,) = [block for block in blocks("operations.md", "python") if "snfp.run(" in block]
+    (example,) = [block for block in blocks("operations.md", "python") if "results = snfp.run(" in block]
     exec(example, {})
     assert "'estimate': -" in capsys.readouterr().out
 
@@ -157,8 +159,18 @@ def test_the_slurm_example_runs_against_a_stand_in_for_sbatch(study, tmp_path, m
     monkeypatch.setenv("PATH", os.pathsep.join([str(tmp_path), sysconfig.get_path("scripts"), os.environ["PATH"]]))
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     (example,) = [block for block in blocks("operations.md", "python") if "SLURMCluster" in block]
-    for large, small in {'"ib0"': '"lo"', "=8": "=1", "jobs=4": "jobs=1", "check=True": "timeout=300"}.items():
+    for large, small in {'"ib0"': '"lo"', "=8": "=1", "jobs=4": "jobs=1"}.items():
         assert large in example
         example = example.replace(large, small)
-    exec(example, {})
-    assert (tmp_path / "runs" / "study" / "results.json").exists()
+    earlier_ports = listening_ports([psutil.Process()])
+
+    def inspect(cluster):
+        with cluster.get_client() as client:
+            worker = psutil.Process(*client.run(os.getpid).values())
+        ports = listening_ports([worker, worker.parent(), psutil.Process()]) - earlier_ports
+        assert [refuses_strangers(port) for port in ports] == [True] * 3  # the scheduler, a worker and its nanny
+        assert [path.stat().st_mode & 0o777 for path in tmp_path.glob(".dask-jobqueue.*")] == [0o600] * 3
+
+    exec(f"{example}    inspect(cluster)\n", {"inspect": inspect})
+    assert "PRIVATE KEY" not in (tmp_path / "job.sh").read_text()
+    assert "PRIVATE KEY" not in (tmp_path / "runs" / "study" / "results.json").read_text()
