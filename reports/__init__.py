@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from snfp.reports.reading import read_results
+from snfp_core.privacy import as_private_as
 
 __all__ = ["build_report", "read_results"]
 
@@ -15,7 +16,8 @@ def build_report(run_folder: Path, out: Path) -> None:
     from snfp.reports.stored_run import Run
 
     run = Run(Path(run_folder))
-    if run.get("cells"):
-        write_index(run, Path(run_folder), Path(out))
-    else:
-        write_report(run, Path(out))
+    with as_private_as([Path(run_folder, "results.json"), *Path(run_folder, "summaries").glob("*")], Path(out)):
+        if run.get("cells"):
+            write_index(run, Path(run_folder), Path(out))
+        else:
+            write_report(run, Path(out))

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from snfp_core.errors import InputError
+from snfp_core.privacy import hide_new_file
 
 PARTIAL_SUFFIX = ".partial"
 
@@ -23,6 +24,7 @@ def replacing(path: Path) -> Iterator[Path]:
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}{PARTIAL_SUFFIX}")
     try:
         yield partial
+        hide_new_file(partial)
         os.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)

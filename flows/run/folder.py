@@ -10,7 +10,7 @@ import re
 import shutil
 import socket
 import uuid
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field, fields, replace
 from datetime import datetime
@@ -20,8 +20,10 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from snfp.flows.failures import explaining_full_disk
+from snfp.flows.terminal import say
 from snfp_core.errors import InputError, SnfpError
 from snfp_core.files import PARTIAL_SUFFIX, read_json, refuse_newer, write_json
+from snfp_core.privacy import Privacy, as_private_as
 from snfp_core.results import EarlierRun
 
 FORMAT = 1
@@ -54,10 +56,30 @@ def files_below(folder: Path) -> list[str]:
 
 
 class RunFolder:
-    def __init__(self, root: Path) -> None:
+    def __init__(self, root: Path, privacy: Privacy | None = None) -> None:
         self.root = root
         self.stages = root / "stages"
         self.manifest = _read_manifest(root / MANIFEST)
+        self._privacy = privacy or Privacy(root)
+        self._warned = False
+
+    def keep_as_private_as(self, inputs: Iterable[Path]) -> None:
+        if self._privacy.follow(inputs):
+            self.hide_earlier_files()
+
+    def hide_earlier_files(self) -> None:
+        """The inputs may have been more readable when these were written.
+
+        Closing `stages/` also guards whatever is written there by a remote worker, which has a umask of its own.
+        """
+        if not self._privacy.restricted:
+            return
+        self.stages.mkdir(exist_ok=True)
+        if self._privacy.exposes(self.stages):
+            self._hide([self.stages, *self.stages.rglob("*")])
+        names = {Path(name) for name in (*self.manifest.files, MANIFEST, _LOCK, _HOLDER)}
+        folders = {folder for name in names for folder in name.parents[:-1]}
+        self._hide(self.root / name for name in names | folders)
 
     def require_ours(self, names: Collection[str]) -> None:
         """Refuse to write where somebody else's file is, or where a rename would fail halfway."""
@@ -91,6 +113,7 @@ class RunFolder:
         self.finish_publishing()  # a retry must not forget what the last try had yet to remove
         new = files_below(source)
         self.require_ours(new)
+        self._hide(source.rglob("*"))
         outgoing = {name for name in self.manifest.files if supersedes(name)} - set(new)
         files = sorted({*self.manifest.files, *new} - outgoing)
         incoming = source.rename(self.stages / f"incoming-{uuid.uuid4().hex[:16]}")
@@ -152,10 +175,26 @@ class RunFolder:
         write_json(self.root / MANIFEST, asdict(manifest))
         self.manifest = manifest
 
+    def _hide(self, paths: Iterable[Path]) -> None:
+        exposed = [path for path in paths if not self._privacy.hide(path)] if self._privacy.restricted else []
+        if exposed and not self._warned:
+            self._warned = True
+            say(
+                f"Warning: {exposed[0]} can be read by people who can't read the inputs, and snfp could not change "
+                "that. Set output to a folder of your own, on a disk that keeps permissions."
+            )
+
 
 @contextmanager
-def open_run_folder(root: Path) -> Iterator[RunFolder]:
-    """Hold the folder. The lock is the operating system's, so it ends with the process, however that ends."""
+def open_run_folder(root: Path, inputs: Iterable[Path] = ()) -> Iterator[RunFolder]:
+    """Hold the folder, and keep our files in it as private as `inputs`."""
+    with as_private_as(inputs, root) as privacy, _held(root, privacy) as folder:
+        yield folder
+
+
+@contextmanager
+def _held(root: Path, privacy: Privacy) -> Iterator[RunFolder]:
+    """The lock is the operating system's, so it ends with the process, however that ends."""
     lock = FileLock(root / _LOCK, timeout=0, fallback_to_soft=False)
     try:
         with explaining_full_disk(root):
@@ -170,8 +209,9 @@ def open_run_folder(root: Path) -> Iterator[RunFolder]:
     try:
         with explaining_full_disk(root):
             write_json(root / _HOLDER, _introduction())
-            folder = RunFolder(root)
+            folder = RunFolder(root, privacy)
             folder.finish_publishing()
+            folder.hide_earlier_files()
             try:
                 yield folder
             finally:

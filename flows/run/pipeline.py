@@ -1,7 +1,7 @@
 """One run: every stage of the config and of its variants, and then the results."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
@@ -16,11 +16,11 @@ from snfp.flows.run.arrivals import state_of
 from snfp.flows.run.cell_run import CellRun
 from snfp.flows.run.engine import Engine
 from snfp.flows.run.folder import REPORT, RESULTS, RunFolder, open_run_folder
-from snfp.flows.run.plan import plan
+from snfp.flows.run.plan import after_cleaning, plan
 from snfp.flows.run.publishing import Results, assemble, link_tables, publish, stored_results
 from snfp.flows.run.reuse import Done, Stage, cache_name, execute, fingerprint, folder_name
 from snfp.flows.terminal import progress
-from snfp_core.errors import ConvergenceError
+from snfp_core.errors import ConvergenceError, InputError
 from snfp_core.runner import Runner
 
 _MOST_ROUNDS = 3
@@ -154,6 +154,16 @@ class Run:
         return [self._folder.root, *self._folder.stages.glob("[!.]*.partial"), *sorted(inputs)]
 
 
+def _inputs(config: Config) -> list[Path]:
+    """The config, and every file that its stages will read."""
+    found = [config.path]
+    stages = [stage for settings in (config.main, *config.variants.values()) for stage in plan(settings)]
+    for stage in stages + (after_cleaning(config.main) if config.main.cells else []):
+        with suppress(InputError, OSError):  # the stage itself will explain
+            found += stage.files()
+    return found
+
+
 def _file_counts(done: Done) -> str:
     if done.name != "clean":
         return ""
@@ -165,6 +175,6 @@ def open_run(
     config: Config, workers: int | None = None, scheduler: str | None = None, credentials: tls.Credentials | None = None
 ) -> Iterator[Run]:
     require_separate_folders(config)
-    with open_run_folder(config.main.output) as folder:
+    with open_run_folder(config.main.output, _inputs(config)) as folder:
         folder.require_ours([RESULTS, REPORT])
         yield Run(config, folder, workers, scheduler, credentials)

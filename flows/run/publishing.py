@@ -84,14 +84,14 @@ def rebuild_report(root: Path) -> None:
     if results.get("cell") and whole.name == CELLS and (whole.parent / MANIFEST).exists():
         _report_on_cell(whole.parent, f"{CELLS}/{root.resolve().name}")
         return
-    with open_run_folder(root) as folder, folder.scratch(f"report-{'0' * 16}") as new:
+    with open_run_folder(root, [root / RESULTS]) as folder, folder.scratch(f"report-{'0' * 16}") as new:
         reports.build_report(folder.root, new)
         folder.publish(new, lambda name: name == REPORT or name.startswith(("tables/", "figures/")))
 
 
 def _report_on_cell(root: Path, cell: str) -> None:
     """The whole run owns these files, so that none outlives the estimate behind it. Its index then links to them."""
-    with open_run_folder(root) as folder:
+    with open_run_folder(root, [root / RESULTS]) as folder:
         for part in (cell, ""):
             with folder.scratch(f"report-{'0' * 16}") as new:
                 reports.build_report(root / part, new / part)

@@ -81,6 +81,7 @@ def execute(
 ) -> Done:
     """Reuse the stage or do it. `prepare` is called before any real work, and isn't timed."""
     state = settled(stage.files, settle_seconds)
+    run_folder.keep_as_private_as(map(Path, state))  # a file may have arrived since the run began
     name = folder_name(stage, {key: done.version for key, done in earlier.items()}, state)
     folder = run_folder.stages / name
     keep = run_folder.stages / f"{name}.keep"

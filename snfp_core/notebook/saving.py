@@ -67,8 +67,10 @@ def save_cells(path: Path, cells: list[SavedCell]) -> None:
 @contextmanager
 def _new_archive(path: Path) -> Iterator[zipfile.ZipFile]:
     try:
-        with replacing(path) as partial, zipfile.ZipFile(partial, "w") as archive:
-            yield archive
+        with replacing(path) as partial:
+            partial.touch(mode=0o600)  # it holds rows of the data, and we can't know who may read those
+            with zipfile.ZipFile(partial, "w") as archive:
+                yield archive
     except OSError as error:
         raise InputError(f"{path}: can't be written ({error.strerror}). Name a file in a writable folder.") from None
 
