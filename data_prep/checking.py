@@ -26,7 +26,7 @@ from snfp.data_prep.tables.weeks import WEEK_ZERO, Origin
 from snfp_core.cell_results import cell_label
 from snfp_core.errors import SnfpError
 from snfp_core.runner import Serial
-from snfp_core.wording import counted
+from snfp_core.wording import counted, percent
 
 _SECONDS = 5
 _SETTLED_BYTES = 2**30
@@ -184,6 +184,6 @@ def _described(summary: Summary, manifest: storage.Manifest, markets: Markets, p
     lines += [f"{note}." for note in account.notes(manifest, summary, markets)]
     for reason, (description, _) in REASONS.items():
         if rows := ledger.rows.get(reason):
-            lines.append(f"{description}: {counted(rows, 'row')} ({rows / ledger.input_rows:.1%}).")
+            lines.append(f"{description}: {counted(rows, 'row')} ({percent(rows / ledger.input_rows)}).")
     warnings = manifest["warnings"] + account.warnings(summary)
     return lines + [f"Warning{'' if manifest['whole'] else ', in the sample'}: {w['message']}" for w in warnings]

@@ -8,7 +8,7 @@ import polars as pl
 
 from snfp.data_prep.tallies import Tally
 from snfp_core.notices import Notice, notice
-from snfp_core.wording import counted
+from snfp_core.wording import counted, percent
 
 ROWS = "_rows"
 _EXAMPLES = 3
@@ -138,8 +138,8 @@ class Ledger:
         )
         if max(rows, revenue) <= _LARGE_SHARE:
             return []
-        message = f"{rows:.1%} of the rows and {revenue:.1%} of the revenue could not be used: {self.largest(lost)}."
-        return [notice("data_lost", message)]
+        shares = f"{percent(rows)} of the rows and {percent(revenue)} of the revenue"
+        return [notice("data_lost", f"Of the input, {shares} could not be used: {self.largest(lost)}.")]
 
     def largest(self, reasons: list[str]) -> str:
         counts = Counter({reason: self.rows[reason] for reason in reasons})

@@ -7,6 +7,7 @@ from typing import Any, cast
 from snfp_core.errors import ConvergenceError, InputError
 from snfp_core.notices import gathered, gravest_first, notice
 from snfp_core.results import CellEstimate, Results
+from snfp_core.wording import counted
 
 CellKeys = dict[str, Any]  # by column: the value that all of a cell's rows have
 
@@ -65,7 +66,7 @@ def of_all_cells(cells: list[CellEstimate], bad_input: bool) -> Results:
         raise kind(f"[cells]: no cell has an estimate, of {len(cells):,}. {_reasons(failed)}")
     warnings = gathered([(cell_label(cell["keys"]), cell["warnings"]) for cell in good], "cells")
     if failed:
-        cause = f"There is no estimate in {len(failed):,} of {len(cells):,} cells. {_reasons(failed)}"
+        cause = f"There is no estimate in {len(failed):,} of {counted(len(cells), 'cell')}. {_reasons(failed)}"
         warnings.insert(0, notice("cell_failed", cause))
     return {
         "converged": True,

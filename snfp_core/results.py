@@ -8,6 +8,7 @@ from types import UnionType
 from typing import Any, Literal, TypedDict, Union, get_args, get_origin, get_type_hints, is_typeddict
 
 from snfp_core.notices import Notice, gravest_first
+from snfp_core.wording import counted
 
 FORMAT = 1
 
@@ -308,7 +309,8 @@ def about_rounds(results: Mapping[str, Any]) -> list[str]:
     """What a summary says of optimal instruments, if stored results rest on them."""
     if not (first := results.get("first_round")):
         return []
-    text = f"The estimate uses optimal instruments, made from a first round with {first.get('instruments')} instruments"
+    used = counted(first["instruments"], "instrument") if first.get("instruments") else "your own"
+    text = f"The estimate uses optimal instruments, made from a first round with {used}"
     test = (results.get("diagnostics") or {}).get("overidentification") or {}
     if None in (test.get("statistic"), test.get("df"), test.get("p_value")):
         return [f"{text}, which gives no test of overidentification."]

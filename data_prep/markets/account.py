@@ -11,13 +11,13 @@ from snfp.data_prep.storage import Manifest
 from snfp.data_prep.tallies import all_in_words, in_words
 from snfp_core.errors import InputError
 from snfp_core.notices import Notice, notice
-from snfp_core.wording import counted
+from snfp_core.wording import counted, percent
 
 
-def conclude(summary: Summary, markets: Markets, whole: bool) -> None:
+def conclude(summary: Summary, markets: Markets, whole: bool, labels: dict[str, str]) -> None:
     """Add what can be known only once all the buckets are in. A sample has breaks of its own making."""
     if whole:
-        summary.breaks = find_breaks(summary.coverage, summary.owners, summary.ledger)
+        summary.breaks = find_breaks(summary.coverage, summary.owners, summary.ledger, labels)
     summary.cut_by_week = markets.ranking == "week" and "not_top" in summary.ledger.rows
 
 
@@ -45,7 +45,8 @@ def require_markets(summary: Summary, data: Data, markets: Markets, whole: bool)
         if markets.size:
             fix = "Lower inside_share" if markets.size.inside_share else "Raise per_person"
         raise InputError(
-            f"{key}: inside shares reach 1 in {summary.overflows:,} of {summary.markets + summary.overflows:,} markets "
+            f"{key}: inside shares reach 1 in {summary.overflows:,} of "
+            f"{counted(summary.markets + summary.overflows, 'market')} "
             f'(worst: {summary.worst[1]}, {summary.worst[0]:.3g}). {fix}, or set on_overflow = "drop" under [markets].'
         )
     if not whole:
@@ -95,8 +96,9 @@ def _selected_products(ledger: Ledger) -> Notice:
         counts["not_top"] / (counts["not_top"] + counts.get("used", 0)) for counts in (ledger.rows, ledger.revenue)
     )
     cause = (
-        f"top_products left out {rows:.1%} of the rows, with {revenue:.1%} of the revenue, by ranking products within "
-        "each market. A product near the cut stays only when its demand shock is high, which biases the elasticities."
+        f"top_products left out {percent(rows)} of the rows, with {percent(revenue)} of the revenue, by ranking "
+        "products within each market. A product near the cut stays only when its demand shock is high, which biases "
+        "the elasticities."
     )
     return notice("selected_products", cause)
 

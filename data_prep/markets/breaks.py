@@ -5,7 +5,7 @@ Time is counted in the weeks that have data. Entering is leaving with time rever
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from functools import reduce
 from typing import Any
@@ -19,6 +19,7 @@ from snfp.data_prep.markets.coverage import NAMED_STORES, Coverage
 from snfp.data_prep.markets.owners import Owners
 from snfp.data_prep.markets.panel import Floats
 from snfp_core.notices import Notice, notice
+from snfp_core.wording import agreeing, counted, percent
 
 _BREAK = 0.25  # the share of the volume, or of the stores, that must move
 _STEADY = 4  # weeks for which what leaves must have been there
@@ -37,23 +38,25 @@ class Break:
     position: int
     share: float
     text: str
+    when: str = ""
 
 
-def find_breaks(coverage: Coverage, owners: Owners, ledger: Ledger) -> list[Break]:
+def find_breaks(coverage: Coverage, owners: Owners, ledger: Ledger, labels: dict[str, str]) -> list[Break]:
     """The largest first."""
     if coverage.weeks.height <= _STEADY:
         return []
     times = [_time(week, day, ledger) for week, day in coverage.weeks.select("week", "date").rows()]
-    found = [*_of_products(coverage, owners, times), *_of_stores(coverage, times), *_empty_weeks(coverage, times)]
+    kinds = _of_products(coverage, owners, times, labels), _of_stores(coverage, times), _empty_weeks(coverage, times)
+    found = [replace(entry, when=times[entry.position]) for kind in kinds for entry in kind]
     return sorted(found, key=lambda entry: (-round(entry.share, 6), entry.position))
 
 
 def break_warnings(breaks: list[Break]) -> list[Notice]:
     if not breaks:
         return []
-    cause = " ".join(entry.text for entry in breaks[:_NAMED])
-    if len(breaks) > _NAMED:
-        cause += f" That is {_NAMED} of {len(breaks)} breaks."
+    cause = breaks[0].text
+    if others := [entry.when for entry in breaks[1:]]:
+        cause += f" The report describes {counted(len(others), 'other break')}, in {_first_few(others)}."
     if breaks[0].share:
         return [notice("coverage_break", cause)]
     cause += " No market is made there, and no lag bridges the gap. Check that no file is missing."
@@ -66,7 +69,7 @@ def _time(week: int, day: date | None, ledger: Ledger) -> str:
     return f"{ledger.when(week)} ({day})" if day and numbered else ledger.when(week)
 
 
-def _of_products(coverage: Coverage, owners: Owners, times: list[str]) -> Iterator[Break]:
+def _of_products(coverage: Coverage, owners: Owners, times: list[str], labels: dict[str, str]) -> Iterator[Break]:
     cells = coverage.products
     names = cells["product"].unique().sort()
     place = (coverage.weeks["week"].search_sorted(cells["week"]), names.search_sorted(cells["product"]))
@@ -87,8 +90,8 @@ def _of_products(coverage: Coverage, owners: Owners, times: list[str]) -> Iterat
             movers = pl.DataFrame({"product": names, "share": shares}).filter(pl.col("share") > 0)
             position = start if leaving else len(times) - start - delay
             change = "leave the data, wholly or nearly, that had" if leaving else "enter the data that then have"
-            text = f"In {times[position]}, products {change} {shares.sum():.0%} of the volume: "
-            yield Break(position, float(shares.sum()), text + _products_named(movers, owners))
+            text = f"In {times[position]}, products {change} {percent(shares.sum())} of the volume: "
+            yield Break(position, float(shares.sum()), text + _products_named(movers, owners, labels))
 
 
 class _Leavers:
@@ -194,15 +197,19 @@ def _rolling(combine: np.ufunc, values: NDArray[Any], width: int) -> NDArray[Any
     return reduce(combine, (values[shift : len(values) - width + 1 + shift] for shift in range(width)))
 
 
-def _products_named(movers: pl.DataFrame, owners: Owners) -> str:
-    text = _largest(movers, "product")
+def _products_named(movers: pl.DataFrame, owners: Owners, labels: dict[str, str]) -> str:
+    text = _first_few([f"{name} ({labels[name]})" if name in labels else name for name in _largest(movers, "product")])
     firms = movers.join(owners.spans.unique("product", keep="first"), on="product")
     if (firms["firm"] != firms["product"]).any():
-        text += f". Their firms are {_largest(firms, 'firm')}"
+        names = _largest(firms, "firm")
+        text += f". {agreeing(len(names), 'The firm is', 'Their firms are')} {_first_few(names)}"
     return f"{text}."
 
 
-def _largest(movers: pl.DataFrame, column: str) -> str:
+def _largest(movers: pl.DataFrame, column: str) -> list[str]:
     totals = movers.group_by(column).agg(pl.col("share").sum().round(9))
-    names = totals.sort("share", column, descending=[True, False])[column]
-    return ", ".join(names.head(_NAMED)) + (f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else "")
+    return totals.sort("share", column, descending=[True, False])[column].to_list()
+
+
+def _first_few(names: list[str]) -> str:
+    return ", ".join(names[:_NAMED]) + (f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else "")

@@ -21,7 +21,7 @@ from snfp.data_prep.markets.pooling import AreaExchange, Pooling, longer_period
 from snfp.data_prep.markets.ready_made import ReadyMade
 from snfp.data_prep.markets.selection import best_overall, product_sales
 from snfp.data_prep.markets.store_weeks import Bucket, StoreWeeks
-from snfp.data_prep.readers.labels import summarise_labels
+from snfp.data_prep.readers.labels import read_labels, summarise_labels
 from snfp.data_prep.settings import Data
 from snfp.data_prep.storage import Manifest
 from snfp.data_prep.tables.formats import find_column
@@ -85,7 +85,7 @@ def write_markets(
         parts = _from_sales(clean_folder, manifest, data, markets, needs, out, run, unsold_rows)
     for part in parts:
         summary.add(part)
-    conclude(summary, markets, manifest["whole"])
+    conclude(summary, markets, manifest["whole"], read_labels(clean_folder))
     rows = sum(part["rows"] for part in summary.parts)
     storage.write_manifest(out, {"parts": summary.parts, "rows": rows, "markets": summary.markets})
     return summary

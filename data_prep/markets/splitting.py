@@ -31,6 +31,7 @@ from snfp_core.errors import InputError
 from snfp_core.files import link
 from snfp_core.keys import mix, text_keys
 from snfp_core.runner import Runner
+from snfp_core.wording import counted
 
 _LONGEST_KEY = 40  # letters in a folder's name
 
@@ -61,7 +62,7 @@ def split(
     found = [(dict(zip(by, key, strict=True)), cell) for key, cell in cells.items() if cell.ledger.input_rows]
     if not any(cell.sales for _, cell in found) and manifest["whole"]:
         raise InputError(
-            f"[cells] by: no cell has any of the {ledger.input_rows:,} rows. Left out: "
+            f"[cells] by: no cell has any of the {counted(ledger.input_rows, 'row')}. Left out: "
             f"{ledger.largest(list(ledger.rows)) or 'none'}. Check the settings behind these reasons."
         )
     found.sort(key=lambda pair: key_order(pair[0]))

@@ -17,6 +17,7 @@ from snfp.data_prep.tables.side import SideTable
 from snfp.data_prep.tables.spelling import refuse, to_text
 from snfp.data_prep.tables.weeks import last_day
 from snfp_core.errors import InputError
+from snfp_core.wording import counted
 
 _WEEK_ZERO = date(1989, 9, 7)
 _MOVEMENT = ("STORE", "UPC", "WEEK", "MOVE", "QTY", "PRICE", "SALE", "PROFIT", "OK")
@@ -48,7 +49,8 @@ def plan(surveys: list[Survey], data: Data) -> Plan:
                 raise InputError(f"{other.path}: {first.path} is the same table. Keep one of them under [data] path.")
     found = upcs[0].facts
     vendor.require_attributes(data, found["columns"])
-    notes = [f"{found['sized']:,} of {found['upcs']:,} UPCs in {upcs[0].path.name} have a size in {data.size_unit}"]
+    sized = f"{found['sized']:,} of {counted(found['upcs'], 'UPC')}"
+    notes = [f"{upcs[0].path.name} gives a size in {data.size_unit} for {sized}"]
     notes += [f"{twin.path} is passed over, since {sales[0].path.name} is there unpacked" for twin in sales[1:]]
     job = {"upcs": upcs[0].folder / "upcs.parquet", "category": data.category}
     return Plan({sales[0].path: job}, _WEEK_ZERO, data.size_unit, notes)

@@ -22,6 +22,7 @@ from snfp.data_prep.tables.side import SideTable
 from snfp.data_prep.tables.spelling import to_text
 from snfp.data_prep.tables.weeks import WEEK_ZERO, last_day
 from snfp_core.errors import InputError
+from snfp_core.wording import counted
 
 STORES_HEADER = "IRI_KEY OU EST_ACV  Market_Name              Open Clsd MskdName"
 
@@ -194,6 +195,6 @@ def _unit_ounces(stubs: list[Survey], data: Data, result: Plan) -> float:
     result.notes.append(f"VOL_EQ = 1 is {ounces:g} ounces, {'as the descriptions show' if estimates else 'as set'}")
     for stub in stubs:
         products, left_out = stub.facts["products"], stub.facts["left_out"]
-        keyless = f", and {left_out:,} rows without a key of their own" if left_out else ""
-        result.notes.append(f"{stub.path.name} has {products:,} UPCs" + keyless)
+        keyless = f", and {counted(left_out, 'row')} with a missing or repeated key" if left_out else ""
+        result.notes.append(f"{stub.path.name} has {counted(products, 'UPC')}" + keyless)
     return ounces

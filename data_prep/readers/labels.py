@@ -94,9 +94,13 @@ def publish_labels(folders: list[Path], data: Data, size_unit: str, out: Path) -
         write_json(out / LABELS, dict(chosen.rows()), indent=None)
 
 
+def read_labels(clean: Path) -> dict[str, str]:
+    return dict(read_json(clean / LABELS)) if (clean / LABELS).exists() else {}
+
+
 def summarise_labels(clean: Path, products: Collection[str], out: Path) -> None:
     """Write summaries/labels.parquet, for these products alone if any are given."""
-    known: dict[str, str] = read_json(clean / LABELS) if (clean / LABELS).exists() else {}
+    known = read_labels(clean)
     if rows := [(product, label) for product, label in known.items() if not products or product in products]:
         table = pl.DataFrame(rows, schema=["product", "label"], orient="row")
         storage.write_part(table, out / "summaries" / "labels.parquet")

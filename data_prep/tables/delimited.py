@@ -15,6 +15,7 @@ from snfp.data_prep.inputs import fold
 from snfp.data_prep.tables import streams
 from snfp.data_prep.tables.streams import Block, Member
 from snfp_core.errors import InputError
+from snfp_core.wording import counted
 
 LINE = "_line"
 HEAD_ROWS = 50
@@ -181,7 +182,7 @@ def _uneven_row(label: str, block: Block, separator: str, width: int, quoted: bo
     try:
         for row in reader:
             if row and len(row) != width:
-                found = f"has {len(row)} fields where the header has {width}"
+                found = f"has {counted(len(row), 'field')} where the header has {width}"
                 break
             start = reader.line_num
     except csv.Error:

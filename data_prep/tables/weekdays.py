@@ -13,6 +13,7 @@ from snfp.data_prep.tables.dates import Places, as_date
 from snfp.data_prep.tables.long_periods import period_of_dates, place_in_month
 from snfp_core.errors import InputError
 from snfp_core.notices import Notice, notice
+from snfp_core.wording import counted
 
 WEEKDAYS: tuple[str, ...] = get_args(Weekday)
 _DAILY_WEEKDAYS = 5
@@ -60,7 +61,7 @@ def partial_weeks(days: Collection[date], start: int, kept: Filter) -> list[Noti
     full = Counter(counts.values()).most_common(1)[0][0] if len(counts) > 3 else max(counts.values())
     short = [end for end in sorted({min(counts), max(counts)}) if counts[end] < full >= _DAILY_WEEKDAYS]
     short = [end for end in short if (kept.start or end) <= end <= (kept.end or end)]
-    causes = [f"The week that ends on {end} has sales of {counts[end]} days, not {full}." for end in short]
+    causes = [f"The week that ends on {end} has sales of {counted(counts[end], 'day')}, not {full}." for end in short]
     return [notice("partial_weeks", " ".join(causes))] if causes else []
 
 

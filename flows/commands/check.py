@@ -15,6 +15,7 @@ from snfp.flows.run.folder import REPORT, RESULTS, RunFolder
 from snfp.flows.stages.needs import needs
 from snfp_core.errors import InputError
 from snfp_core.notices import gravest_first, headed
+from snfp_core.wording import counted
 
 
 def check(path: Path) -> None:
@@ -37,7 +38,7 @@ def check(path: Path) -> None:
     if remarks:
         print("", *remarks, sep="\n")
     if problems:
-        count = "1 problem" if len(problems) == 1 else f"{len(problems)} problems"
+        count = counted(len(problems), "problem")
         raise InputError("\n".join([f"{count}:", *(f"- {problem}" for problem in problems)]))
     print(f"\nNo problems found. The results will go to {config.main.output}")
 

@@ -17,6 +17,7 @@ from snfp_core.files import write_json
 from snfp_core.settings import Estimation, Integration, Spec
 from snfp_core.studies.montecarlo import WITHOUT_ONLINE_PASS, Experiment, tabulate
 from snfp_core.studies.simulation import CHUNK, DESIGNS, PRODUCTS
+from snfp_core.wording import counted
 
 _FILE_MARKETS = 4 * CHUNK
 _BYTES_A_MARKET = 160
@@ -80,7 +81,7 @@ def montecarlo(arguments: argparse.Namespace) -> None:
 
 def _format(name: str, table: dict[str, Any]) -> str:
     distance = f", median d = {table['median_d']:.3g}" if "median_d" in table else ""
-    lines = [f"\n{name}: {table['replications']:,} replications, {table['failed']:,} failed{distance}"]
+    lines = [f"\n{name}: {counted(table['replications'], 'replication')}, {table['failed']:,} failed{distance}"]
     lines.append(" " * 14 + "".join(f"{title:>18}" for title in _FIGURES.values()))
     for parameter, figures in table["parameters"].items():
         lines.append(

@@ -10,6 +10,7 @@ from snfp.flows.run.folder import CELLS, REPORT, RESULTS
 from snfp_core.cell_results import headline_rows
 from snfp_core.notices import headed
 from snfp_core.results import about_rounds
+from snfp_core.wording import agreeing, counted
 
 Rows = list[list[str]]
 
@@ -30,7 +31,7 @@ def summary(results: Mapping[str, Any], folder: Path, truth: dict[str, float] | 
 def _of_cells(results: Mapping[str, Any]) -> list[str]:
     parts = [_heading(results), _aligned(_cell_rows(results))]
     hidden = len(results["cells"]) - _MOST_CELLS_SHOWN
-    return [*parts, f"The other {hidden:,} are in the table."] if hidden > 0 else parts
+    return [*parts, f"The table has {counted(hidden, 'more cell')}."] if hidden > 0 else parts
 
 
 def _cell_rows(results: Mapping[str, Any]) -> Rows:
@@ -62,7 +63,8 @@ def markdown(results: Mapping[str, Any]) -> str:
 def _heading(results: Mapping[str, Any]) -> str:
     heading = f"{results['markets']:,} markets, {results['rows']:,} rows"
     if cells := results.get("cells"):
-        heading = f"{sum(cell['converged'] for cell in cells):,} of {len(cells):,} cells have an estimate: {heading}"
+        good = sum(cell["converged"] for cell in cells)
+        heading = f"{good:,} of {counted(len(cells), 'cell')} {agreeing(good, 'has', 'have')} an estimate: {heading}"
     if cluster := results.get("method", {}).get("cluster"):
         heading += f"; standard errors clustered by {cluster}"
     return heading

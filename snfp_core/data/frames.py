@@ -11,6 +11,7 @@ import pandas as pd
 from snfp_core import keys
 from snfp_core.errors import InputError, suggest
 from snfp_core.kernel.records import Flags, Indices
+from snfp_core.wording import counted
 
 
 class Frames(Protocol):
@@ -166,7 +167,7 @@ def _check_markets(frame: pd.DataFrame, roles: Roles, allow_zeros: bool) -> None
         if bad.any():
             row = int(bad.to_numpy().argmax())
             where = f"first: row {row}, market {frame[roles.market].iloc[row]}"
-            raise InputError(f"data: {problem} in {bad.sum():,} of {len(frame):,} rows ({where}). {fix}")
+            raise InputError(f"data: {problem} in {bad.sum():,} of {counted(len(frame), 'row')} ({where}). {fix}")
 
     for name in (roles.share, roles.price):
         if not pd.api.types.is_numeric_dtype(frame[name]):

@@ -56,11 +56,11 @@ def keep_columns(problem: Problem, in_z: list[int], in_x: list[int], run: Runner
 def causes(dropped: Dropped) -> dict[str, str]:
     """A sentence for each cause that dropped something, by the code of its warning."""
     reasons = {
-        "absorbed_terms": (dropped.absorbed, "the absorbed effects leave no variation in them"),
-        "collinear_terms": (dropped.collinear_terms, "they are zero, or combinations of other linear terms"),
+        "absorbed_terms": (dropped.absorbed, "no variation is left once the effects are absorbed"),
+        "collinear_terms": (dropped.collinear_terms, "zero, or a combination of other linear terms"),
         "collinear_instruments": (
             dropped.collinear_instruments,
-            "they are zero, or combinations of earlier instruments",
+            "zero, or a combination of earlier instruments",
         ),
     }
     return {code: f"Dropped {', '.join(names)}: {reason}." for code, (names, reason) in reasons.items() if names}

@@ -26,6 +26,7 @@ from snfp_core.model.terms import Terms
 from snfp_core.notices import Notice, notice
 from snfp_core.runner import Runner
 from snfp_core.settings import Spec
+from snfp_core.wording import agreeing, counted
 
 
 @dataclass(frozen=True)
@@ -161,11 +162,13 @@ def _left_out(problem: Problem) -> list[Notice]:
     gaps, dropped = np.sum(counts, axis=0).tolist()
     sentences = []
     if gaps:
-        sentences.append(
-            f"{gaps:,} rows lack an instrument. They stay in their markets and add nothing to the moments."
-        )
+        fate = agreeing(gaps, "It stays in its market and adds", "They stay in their markets and add")
+        sentences.append(f"{counted(gaps, 'row lacks', 'rows lack')} an instrument. {fate} nothing to the moments.")
     if dropped:
-        sentences.append(f"{dropped:,} rows are left out, because no product in their market has all instruments.")
+        sentences.append(
+            f"{counted(dropped, 'row is', 'rows are')} left out, because no product in "
+            f"{agreeing(dropped, 'its', 'their')} market has all instruments."
+        )
     if not sentences:
         return []
     many = gaps + dropped > 0.05 * problem.rows
@@ -179,7 +182,8 @@ def _singletons(source: Source, problem: Problem) -> list[Notice]:
             lonely = problem.blocks.store.load("singletons")[str(number)]
             examples = _examples(source.frames, source.formulation.effects[effect], lonely)
             cause = (
-                f"{count:,} levels of {effect} have a single row (such as {', '.join(examples)}). The effect fits "
+                f"{counted(count, 'level')} of {effect} {agreeing(count, 'has', 'have')} a single row "
+                f"({'such as ' if count > len(examples) else ''}{', '.join(examples)}). The effect fits "
                 "such a row exactly, so it adds nothing to the estimates."
             )
             notices.append(notice("singletons", cause))

@@ -23,6 +23,7 @@ from snfp_core.kernel.records import BLOCK, Flags
 from snfp_core.model.terms import Terms
 from snfp_core.notices import Notice, notice
 from snfp_core.runner import Runner
+from snfp_core.wording import counted
 
 SOLD = "rows/sold"
 X1 = "rows/x1"  # as it is, and not within the effects. This and the next two are zero without a sale
@@ -161,7 +162,7 @@ def shelf_notices(shelf: Problem, sold_rows: int, as_given: bool) -> list[Notice
     if not (lost := sum(by_reason.values())):
         return []
     reasons = "; ".join(f"{count:,} {reason}" for reason, count in by_reason.items() if count)
-    cause = f"The moments leave out {lost:,} of the {counts.unsold:,} rows without a sale: {reasons}."
+    cause = f"The moments leave out {lost:,} of the {counted(counts.unsold, 'row')} without a sale: {reasons}."
 
     # A gap that is as common among the rows that sold picks no rows by their demand.
     excess = counts.lacking_in_data - counts.unsold * counts.sold_lacking_in_data / max(counts.sold, 1)

@@ -10,6 +10,7 @@ import pandas as pd
 from snfp_core.design.formulation import Formulation
 from snfp_core.kernel.records import Floats
 from snfp_core.model.formulas import Columns, Formula
+from snfp_core.wording import agreeing
 
 
 @dataclass(frozen=True)
@@ -52,9 +53,11 @@ class Utility:
 
     @property
     def why_withheld(self) -> str:
+        terms = len(self.from_shares)
         return (
-            f"{', '.join(self.from_shares)} moves with the shares when a price changes. Elasticities, markups, surplus "
-            "and scenarios would hold it still, so they are withheld."
+            f"{', '.join(self.from_shares)} {agreeing(terms, 'moves', 'move')} with the shares when a price changes. "
+            f"Elasticities, markups, surplus and scenarios would hold {agreeing(terms, 'it', 'them')} still, so they "
+            "are withheld."
         )
 
     @property

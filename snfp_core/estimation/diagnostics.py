@@ -14,6 +14,7 @@ from snfp_core.kernel.records import Flags, Floats
 from snfp_core.model.parameters import ZERO_SIGMA, Parameters, Part
 from snfp_core.notices import Notice, notice
 from snfp_core.notices.kinds import Severity
+from snfp_core.wording import agreeing, counted, percent
 
 PROJECTION_SHARE = 0.05  # of the online steps
 _WEAK_F = 10.0
@@ -140,7 +141,7 @@ class Diagnosis:
         stopped = parameters.free & ~self.fit.free & ~np.logical_or(*parameters.rho_at_limit(theta))
         zero = stopped & parameters.of(Part.SIGMA) & (np.abs(theta) * parameters.scale < ZERO_SIGMA)
         if zero.any():
-            cause = f"The estimate of {self._names(zero)} is zero, and has no standard error. "
+            cause = f"{self._estimates(zero)} zero, and {agreeing(zero.sum(), 'has', 'have')} no standard error. "
             if (possible := zero & self.fit.uncertainty.in_variance).any():
                 cause += f"The other errors allow for some spread in {self._names(possible)}, which is not ruled out."
             else:
@@ -149,8 +150,8 @@ class Diagnosis:
         if (bounded := stopped & ~zero).any():
             yield self._notice(
                 "parameter_at_bound",
-                f"{self._names(bounded)} stopped at a bound that you set. It has no standard error, and the other "
-                "errors take it as fixed.",
+                f"{self._names(bounded)} stopped at a bound that you set. A parameter at a bound has no standard "
+                "error, and the other errors take it as fixed.",
             )
 
     def _rhos(self) -> Iterator[Notice]:
@@ -159,7 +160,7 @@ class Diagnosis:
         if at_zero.any():
             yield self._notice(
                 "rho_at_zero",
-                f"The estimate of {self._names(at_zero)} is zero, its lowest value: these instruments don't show the "
+                f"{self._estimates(at_zero)} zero, the lowest value: these instruments don't show the "
                 "products of a nest to be closer substitutes than others.",
             )
         high = parameters.of(Part.RHO) & parameters.free & (theta > _HIGH_RHO)
@@ -170,7 +171,7 @@ class Diagnosis:
                 "1 / (1 - rho), so a small bias in rho moves them far."
             )
             if at_top.any():
-                cause += f" {self._names(at_top)} stopped at its limit, and the data ask for more."
+                cause += f" {self._names(at_top)} stopped at the limit, and the data ask for more."
             elif (high & reaches_one).any():
                 cause += " Its interval reaches 1, where they are infinite."
             yield self._notice("rho_near_one", cause, "grave" if (high & reaches_one).any() else "caution")
@@ -200,13 +201,13 @@ class Diagnosis:
             examples = f" (such as {', '.join(failed_markets)})" if failed_markets else ""
             yield self._notice(
                 "inversion_failed",
-                f"Shares could not be inverted in {fit.sums.failures:,} markets at the estimate{examples}. They are "
-                "left out of every sum.",
+                f"Shares could not be inverted in {counted(fit.sums.failures, 'market')} at the estimate{examples}. "
+                f"{agreeing(fit.sums.failures, 'It is', 'They are')} left out of every sum.",
             )
 
     def of_online_failures(self, count: int) -> Iterator[Notice]:
         if count and not self.fit.sums.failures:
-            cause = f"Shares could not be inverted in {count:,} markets during the online pass, which left them out."
+            cause = f"The online pass left out {counted(count, 'market')} whose shares could not be inverted."
             yield self._notice("inversion_failed", cause, "note")
 
     def _notice(self, code: str, cause: str, severity: Severity | None = None) -> Notice:
@@ -214,6 +215,10 @@ class Diagnosis:
 
     def _names(self, chosen: Flags) -> str:
         return ", ".join(self.parameters.names_of(chosen))
+
+    def _estimates(self, chosen: Flags) -> str:
+        names = self._names(chosen)
+        return agreeing(chosen.sum(), f"The estimate of {names} is", f"The estimates of {names} are")
 
     def _listed(self, chosen: Flags, pattern: str, values: Floats) -> str:
         pairs = zip(self.parameters.names_of(chosen), values[chosen], strict=True)
@@ -228,10 +233,10 @@ def single_pass_doubts(
     if held := [name for name, flag in zip(names, pilot.held, strict=True) if flag]:
         doubts["pilot_unidentified"] = (
             f"A pilot of {pilot.markets:,} markets did not identify {', '.join(held)}, so the online pass "
-            "held it fixed."
+            f"held {agreeing(len(held), 'it', 'them')} fixed."
         )
     if projection_share > PROJECTION_SHARE:
-        doubts["projection_binds"] = f"The projection cut short {projection_share:.0%} of the online steps."
+        doubts["projection_binds"] = f"The projection cut short {percent(projection_share)} of the online steps."
     if distance > (3 if refined else 1):
         doubts["single_pass_far"] = f"It ended {distance:.1f} standard errors from the full-sample estimate."
     return doubts

@@ -20,6 +20,7 @@ from snfp_core.model.choice import ChoiceModel
 from snfp_core.model.parameters import Parameters
 from snfp_core.moments.demand import Demand
 from snfp_core.runner import Runner
+from snfp_core.wording import counted
 
 WAY_OUT = "Remove [estimation] optimal_instruments to have the first round's estimate."
 _BLOCKS = "optimal"
@@ -43,8 +44,8 @@ def with_optimal_instruments(
         failures, squares = failures + failed, squares + part
     if failures > MOST_FAILURES * blocks.markets:
         raise ConvergenceError(
-            f"No optimal instruments: at the predicted prices, the shares of {failures:,} markets are too extreme to "
-            f"invert. Look for outliers in the instruments. {WAY_OUT}"
+            f"No optimal instruments: at the predicted prices, the shares of {counted(failures, 'market')} are too "
+            f"extreme to invert. Look for outliers in the instruments. {WAY_OUT}"
         )
 
     # Like any instruments, they are residualised on the effects.

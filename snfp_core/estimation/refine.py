@@ -32,6 +32,7 @@ from snfp_core.notices import advice
 from snfp_core.results import SearchStep
 from snfp_core.runner import Runner
 from snfp_core.settings import Spec
+from snfp_core.wording import counted
 
 _MOST_ROUNDS = 20
 _NEAR = 1.0  # standard errors. From so near, a pass that is already made is the better start
@@ -113,8 +114,8 @@ class Refinement:
         sums = self._sums(theta)
         if sums.failures > MOST_FAILURES * self._problem.blocks.markets:
             raise ConvergenceError(
-                f"At the single pass's estimate the shares of {sums.failures:,} markets could not be inverted. "
-                + advice("inversion_failed")
+                f"At the single pass's estimate the shares of {counted(sums.failures, 'market')} could not be "
+                f"inverted. {advice('inversion_failed')}"
             )
         at_bound = (theta <= parameters.floor) | (theta == 0) | (theta >= parameters.upper)
         free = parameters.free & ~(pilot.held & at_bound)

@@ -10,6 +10,7 @@ from snfp_core.estimation.stand_in import Evaluate, matched
 from snfp_core.kernel.records import Flags, Floats
 from snfp_core.model.parameters import ZERO_SIGMA, Parameters, Part
 from snfp_core.moments.passes import Sums
+from snfp_core.wording import agreeing, counted
 
 MOST_FAILURES = 0.01  # a share of the markets. Beyond it, the rest are no fair sample
 _NEGLIGIBLE = 0.05  # in units of utility
@@ -130,7 +131,9 @@ class Search:
         trusted = False  # whether that has earned its place in the next step
         for _ in range(passes):
             if _too_many_failures(model.sums):
-                return _failed(model, f"the shares of {model.sums.failures:,} markets could not be inverted", steps)
+                return _failed(
+                    model, f"the shares of {counted(model.sums.failures, 'market')} could not be inverted", steps
+                )
 
             # Stop once the model's own minimum is within the tolerance, unless the errors are too vague to tell.
             if newton and measured is None and len(steps) >= _PLAIN_STEPS:
@@ -164,7 +167,7 @@ class Search:
                 trusted = False
                 if radius < 1e-10:
                     return _failed(model, "no step lowers the objective, though its slope is not zero", steps)
-        reason = f"after {len(steps)} passes the step is still {steps[-1][1]:.2g} standard errors"
+        reason = f"after {counted(len(steps), 'pass', 'passes')} the step is still {steps[-1][1]:.2g} standard errors"
         return replace(_failed(model, reason, steps), crawled=True)
 
     def _running_away(self, model: LocalModel, step: Floats) -> Flags:
@@ -246,9 +249,8 @@ def _failed(model: LocalModel, reason: str, steps: Steps) -> Optimum:
 
 
 def _runaway(names: list[str]) -> str:
-    return (
-        f"{', '.join(names)} keeps rising, and already spreads utility by over {_RUNAWAY:.0f} times the logit's scale"
-    )
+    verbs = agreeing(len(names), "keeps rising, and already spreads", "keep rising, and already spread")
+    return f"{', '.join(names)} {verbs} utility by over {_RUNAWAY:.0f} times the logit's scale"
 
 
 def _too_many_failures(sums: Sums) -> bool:

@@ -12,6 +12,7 @@ from snfp_core.design.source import INSIDE, MEAN_UNITS, UNSOLD
 from snfp_core.design.within import within_subset
 from snfp_core.kernel.records import Flags, Floats
 from snfp_core.notices import Notice, notice
+from snfp_core.wording import percent
 
 FAST = 10  # packs a period. Such a product sells nothing in one period of 20,000
 _MATTERS = 0.02  # of the shelf. The price coefficient is then off by about as much
@@ -60,10 +61,10 @@ def zero_sales(design: Design) -> list[Notice]:
         return []
 
     cause = (
-        f"In {everyone.zero_share:.1%} of the periods in which a product was on the shelf, it had no sales. Those "
+        f"In {percent(everyone.zero_share)} of the periods in which a product was on the shelf, it had no sales. Those "
         "zeros are left out, which picks rows by their demand shock and makes demand look less elastic than it is."
     )
-    being_fast = f"average {least:.3g} packs a period or more" if has_packs else "sold in every period"
+    being_fast = f"average {least:.3g} or more packs a period" if has_packs else "sold in every period"
     if comparison:
         cause += (
             f" The plain logit's coefficient on {comparison.term} moves from {comparison.all_sellers:.3g} to "

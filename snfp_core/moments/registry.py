@@ -8,6 +8,7 @@ from snfp_core.moments.demand import Demand
 from snfp_core.moments.exponential import Exponential
 from snfp_core.moments.family import Family
 from snfp_core.settings import Spec
+from snfp_core.wording import counted
 
 
 def families_of(problem: Problem) -> tuple[Family, ...]:
@@ -24,8 +25,8 @@ def parameters_of(problem: Problem, spec: Spec) -> Parameters:
     if len(moments) < wanted:
         examples = "nest_sum(1) for rho, or powers" if problem.terms.rhos else "powers"
         raise InputError(
-            f"[model] instruments: too few instruments: {len(moments)} ({', '.join(moments) or 'none'}) for {wanted} "
-            f"parameters. Add at least {wanted - len(moments)}, such as {examples} of the ones you have, or use fewer "
-            f"random coefficients. {' '.join(causes(problem.dropped).values())}".strip()
+            f"[model] instruments: too few instruments: {len(moments)} ({', '.join(moments) or 'none'}) for "
+            f"{counted(wanted, 'parameter')}. Add at least {wanted - len(moments)}, such as {examples} of the ones you "
+            f"have, or use fewer random coefficients. {' '.join(causes(problem.dropped).values())}".strip()
         )
     return parameters

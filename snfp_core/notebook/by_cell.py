@@ -27,6 +27,7 @@ from snfp_core.notebook import saving
 from snfp_core.notebook.result import Result, as_path
 from snfp_core.notices import Notice, headed
 from snfp_core.settings import Cells
+from snfp_core.wording import agreeing, counted
 
 _PERIODS = {"year": "Y", "quarter": "Q", "month": "M"}
 
@@ -84,7 +85,10 @@ class CellResults(Mapping[Any, Result]):
         """A line for each cell, and the warnings, as text."""
         results = self.to_dict()
         head, *rows = headline_rows(results["cells"])
-        heading = f"{len(self):,} of {len(self._cells):,} cells have an estimate: {results['markets']:,} markets"
+        heading = (
+            f"{len(self):,} of {counted(len(self._cells), 'cell')} {agreeing(len(self), 'has', 'have')} an estimate"
+        )
+        heading += f": {results['markets']:,} markets"
         table = pd.DataFrame(rows, columns=head).to_string(index=False)
         return "\n".join([heading, table, *map(headed, results["warnings"])])
 
@@ -148,7 +152,9 @@ def _split(frame: pd.DataFrame, by: tuple[str, ...]) -> list[tuple[CellKeys, np.
     keys = pd.DataFrame({name: _key_column(frame, name).to_numpy() for name in by})
     for name in by:
         if missing := keys[name].isna().sum():
-            raise InputError(f"[cells] by: {name!r} is missing in {missing:,} rows. Fill it in, or leave them out.")
+            raise InputError(
+                f"[cells] by: {name!r} is missing in {counted(missing, 'row')}. Fill it in, or drop such rows."
+            )
     groups = keys.groupby(list(by), sort=False, observed=True).indices
     require_few_cells(by, len(groups))
     cells = [

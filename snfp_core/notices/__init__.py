@@ -7,6 +7,7 @@ from snfp_core.notices.about_data import ABOUT_INPUTS
 from snfp_core.notices.about_estimates import ABOUT_ESTIMATES
 from snfp_core.notices.about_markets import ABOUT_MARKETS
 from snfp_core.notices.kinds import SEVERITIES, Severity
+from snfp_core.wording import agreeing
 
 REGISTRY = ABOUT_INPUTS | ABOUT_MARKETS | ABOUT_ESTIMATES
 
@@ -44,7 +45,8 @@ def gathered(estimates: Sequence[tuple[str, list[Notice]]], plural: str) -> list
     whole = []
     for code, by_name in cases.items():
         name, worst = min(by_name.items(), key=lambda case: SEVERITIES.index(case[1]["severity"]))
-        message = f"In {len(by_name):,} of {len(estimates):,} {plural}, such as {name}: {worst['message']}"
+        where = f"{len(by_name):,} of {len(estimates):,} {plural}, {agreeing(len(by_name), 'namely', 'such as')} {name}"
+        message = f"In {where if len(estimates) > 1 else name}: {worst['message']}"
         whole.append(Notice(code=code, severity=worst["severity"], message=message))
     return whole
 

@@ -181,7 +181,7 @@ def _count_markets(problem: Problem, draws: list[Draw]) -> Indices:
 
 def _failures(entries: list[SubsampleSummary]) -> list[Notice]:
     failed, total = sum(entry["failed"] for entry in entries), sum(entry["replications"] for entry in entries)
-    cause = f"{failed:,} of {total:,} subsample replications gave no estimate, and the summaries leave them out."
+    cause = f"{failed:,} of {total:,} subsample replications gave no estimate. The summaries cover the rest."
     return [notice("failed_replications", cause)] if failed else []
 
 

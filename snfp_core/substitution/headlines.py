@@ -16,6 +16,7 @@ from snfp_core.substitution.fitted_demand import FittedDemand
 from snfp_core.substitution.intervals import Means, interval, parts_of_mean, standard_errors
 from snfp_core.substitution.measures import mean, measure, standard_deviation
 from snfp_core.substitution.surplus import PriceTastes
+from snfp_core.wording import agreeing, counted, percent
 
 _MOST_UNDEFINED = 0.01  # beyond this share, a mean over the rest would be a mean over a selected sample
 _HEADLINES = ("own_price", "cross_price", "category", "diversion_outside")
@@ -78,8 +79,8 @@ def _markups(substitution: Substitution, sums: NamedSums, errors: dict[str, floa
     unavailable = utility.why_withheld if utility.from_shares else None
     if priced < (1 - _MOST_UNDEFINED) * rows:
         unavailable = (
-            f"In markets with {1 - priced / rows:.0%} of the rows some demand slopes upward, so no price maximises "
-            "profit."
+            f"In markets with {percent(1 - priced / rows)} of the rows some demand slopes upward, so no price "
+            "maximises profit."
         )
     entries: dict[str, Any] = {"ownership": "firm" if substitution.roles.firm else "product"}
     for name in _PRICING:
@@ -96,12 +97,12 @@ def _doubts(substitution: Substitution, sums: NamedSums, tastes: PriceTastes, ma
         effect = (
             "which distorts elasticities" if substitution.price_cap is None else "so elasticities depend on the cap"
         )
-        cause = f"{tastes.positive_share:.1%} of consumers have a positive price coefficient, {effect}."
+        cause = f"{percent(tastes.positive_share)} of consumers have a positive price coefficient, {effect}."
         yield warn("positive_price_coefficients", cause)
     if upward := rows - int(sums["diversion_outside"][0]):
         cause = (
-            f"Demand rises with the product's own price in {upward:,} of {rows:,} rows. Those rows have no diversion "
-            "ratios, and their markets no markups."
+            f"Demand rises with the product's own price in {upward:,} of {rows:,} rows. Such a row has no diversion "
+            "ratios, and its market no markups."
         )
         yield warn("upward_sloping_demand", cause, severity="grave" if upward > _MOST_UNDEFINED * rows else "caution")
     if (cross := mean(sums["cross_price"])) < 0:
@@ -111,10 +112,13 @@ def _doubts(substitution: Substitution, sums: NamedSums, tastes: PriceTastes, ma
         )
         yield warn("negative_cross_elasticity", cause)
     if failed := substitution.design.problem.blocks.markets - int(sums["category"][0]):
-        cause = f"Shares could not be inverted in {failed:,} markets, which have no elasticities."
+        cause = f"There are no elasticities for {counted(failed, 'market')} whose shares could not be inverted."
         yield warn("elasticities_failed", cause)
     if without := int(sums["without_firm"][1]):
-        cause = f"{without:,} rows have no firm, so markups and mergers treat each as a firm of its own."
+        cause = (
+            f"{counted(without, 'row has', 'rows have')} no firm, so markups and mergers treat "
+            f"{agreeing(without, 'it', 'each')} as a firm of its own."
+        )
         yield warn("missing_firms", cause)
     if not markups["unavailable"] and markups["negative_costs"] > 0.01 * markups["rows"]:
         cause = (

@@ -21,6 +21,7 @@ from snfp_core.substitution.estimated import Substitution
 from snfp_core.substitution.fitted_demand import FittedDemand
 from snfp_core.substitution.intervals import Focus, Means, interval, parts_of_mean, standard_errors
 from snfp_core.substitution.settling import settled_for
+from snfp_core.wording import counted
 
 EVERY_PRODUCT = "*"
 FIRM = "firm:"  # ids of products and firms often overlap, so a firm is marked
@@ -169,7 +170,7 @@ def _touched(scenario: Scenario, substitution: Substitution, demand: FittedDeman
 def no_equilibrium(substitution: Substitution, label: str, totals: Totals) -> list[Notice]:
     missing = int(totals.markets - totals.solved_markets)
     cause = (
-        f"{label}: no equilibrium was found in {missing:,} of {totals.markets:,.0f} markets, which any mean "
+        f"{label}: no equilibrium was found in {missing:,} of {counted(totals.markets, 'market')}, which any mean "
         "leaves out. Consumers who hardly mind price are the usual cause."
     )
     grave = missing > 0.01 * totals.markets

@@ -9,6 +9,7 @@ from snfp_core.kernel.records import Rule
 from snfp_core.model.integration import NO_SCHEME, even_rule
 from snfp_core.substitution.estimated import Substitution
 from snfp_core.substitution.fitted_demand import FittedDemand
+from snfp_core.wording import percent
 
 _MARKETS = 200
 _NODES = 8192
@@ -42,7 +43,7 @@ def price_tastes(substitution: Substitution) -> PriceTastes:
             "Surplus needs each consumer to value a dollar alike at all prices and products, and here they don't."
         )
     elif somewhere:
-        some = f"{share:.2%} of" if share >= 1e-4 else "A few"
+        some = f"{percent(share)} of" if share >= 1e-4 else "A few"
         obstacle = f"{some} consumers have a positive price coefficient, so their surplus doesn't exist."
         obstacle += " A cap would only make it a matter of the cap." if capped else ""
     elif capped:

@@ -51,7 +51,9 @@ def test_a_break_is_dated_and_named(absent, weeks, words, tmp_path, monkeypatch)
     found = markets(tmp_path, rate)
     assert breaks(found) == [sunday(t) for t in weeks]
     message = warning(found, "coverage_break")["message"]
-    assert re.search(words, message) and f"week {sunday(weeks[0])}" in message
+    texts = [entry["text"] for entry in found.result["data"]["coverage"]["breaks"]]
+    assert re.search(words, " ".join(texts)) and message.startswith(texts[0])
+    assert all(f"week {sunday(week)}" in message for week in weeks)
     assert warning(found, "coverage_break")["severity"] == ("caution" if "no sales" in words else "grave")
 
 

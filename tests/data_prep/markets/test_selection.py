@@ -46,7 +46,7 @@ def test_the_overall_ranking_counts_only_rows_that_are_used(rule, tmp_path):
 def test_a_weekly_cut_is_announced_only_if_it_cuts(tmp_path):
     found = warning(build(tmp_path, SALES, top_products=3), "selected_products")
     assert found["severity"] == "grave"
-    assert "25.0% of the rows, with 12.5% of the revenue" in found["message"]
+    assert "25% of the rows, with 12% of the revenue" in found["message"]
     assert build(tmp_path, SALES, top_products=4).codes == []
     assert build(tmp_path, SALES, top_products=3, top_by="store").codes == []
 

@@ -68,7 +68,7 @@ def test_a_market_that_cannot_be_inverted_is_named_and_left_out(data):
     broken = data.assign(x=data.x.mask(data.market_ids == 77, 1e9), x_linear=data.x)
     model = {"linear": "1 + x_linear + prices", "start": {"sigma[x]": 0.7, "sigma[prices]": 0.6}, "tolerance": 1e-4}
     result = run(broken, **model)
-    assert "1 markets at the estimate (such as 77)" in messages(result)["inversion_failed"]
+    assert "1 market at the estimate (such as 77)" in messages(result)["inversion_failed"]
     assert distance(result.tidy(), run(broken[broken.market_ids != 77], **model).tidy().estimate) < 0.01
     assert result.elasticities().own_price.isna().tolist() == (data.market_ids == 77).tolist()
 

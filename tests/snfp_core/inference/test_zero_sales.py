@@ -49,9 +49,9 @@ def test_each_remedy_quiets_it():
 def test_its_figures_are_those_worked_out_by_hand():
     message = warning(MIXED)
     fast = (MIXED.units > 0) & (mean_units(MIXED) >= 10)
-    assert f"In {(MIXED.units[on_shelf(MIXED)] == 0).mean():.1%} of the periods" in message
+    assert f"In {(MIXED.units[on_shelf(MIXED)] == 0).mean():.0%} of the periods" in message
     assert f"from {iv_logit(MIXED, MIXED.units > 0):.3g} to {iv_logit(MIXED, fast):.3g} " in message
-    assert f"average 10 packs a period or more ({fast.sum()} rows)" in message
+    assert f"average 10 or more packs a period ({fast.sum()} rows)" in message
 
 
 def test_without_counts_the_fast_sellers_are_those_that_never_missed():
