@@ -91,6 +91,22 @@ class FirstRound(TypedDict, total=False):
     identification: dict[str, Identification]
 
 
+class SupplySummary(TypedDict, total=False):
+    """Of the rows in the supply moments, at the estimate. The costs' coefficients are among the parameters."""
+
+    form: str
+    conduct: str
+    rows: int
+    lowest_cost: float | None
+    clipped_costs: int
+    demand_shock_sd: float
+    cost_shock_sd: float
+    shock_covariance: float
+    shock_correlation: float
+    assumed_covariance: float | None
+    covariance_slopes: dict[str, float]  # d estimate / d assumed covariance
+
+
 class LogitEstimates(TypedDict):
     parameters: dict[str, ParameterEstimate]
 
@@ -268,6 +284,7 @@ class Results(TypedDict, total=False):
     first_round: FirstRound
     method: Method
     logit: dict[str, LogitEstimates]
+    supply: SupplySummary
     diagnostics: Diagnostics
     elasticities: MeanElasticities
     markups: Markups

@@ -112,6 +112,26 @@ class Elasticities:
 
 
 @dataclass(frozen=True)
+class Supply:
+    """Marginal costs, and the moments that they add."""
+
+    costs: str = "1"
+    instruments: str = ""
+    form: Literal["linear", "log"] = "linear"
+    absorb: tuple[str, ...] = ()
+    lowest_cost: float | None = None
+    covariance: float | None = None
+
+    def __post_init__(self) -> None:
+        tidy(self, "supply")
+        for name in ("lowest_cost", "covariance"):
+            value = getattr(self, name)
+            require(value is None or math.isfinite(value), f"[supply] {name}", value, "a finite number")
+        if self.form == "log" and self.lowest_cost is not None:
+            require(self.lowest_cost > 0, "[supply] lowest_cost", self.lowest_cost, "a positive number, for its log")
+
+
+@dataclass(frozen=True)
 class Conduct:
     """How firms compete."""
 
@@ -182,9 +202,12 @@ class Spec:
     estimation: Estimation = field(default_factory=Estimation)
     seed: int = 0
     conduct: Conduct = field(default_factory=Conduct)
+    supply: Supply | None = None
 
     def __post_init__(self) -> None:
         tidy(self, "")
+        if self.supply:
+            self._refuse_beside_supply()
         if self.estimation.zeros == "exponential" and self.model.nests:
             raise InputError(
                 '[model] nests: zeros = "exponential" needs a residual that is proportional to the count sold, and '
@@ -195,3 +218,20 @@ class Spec:
                 '[integration] method: the errors of "shared" draws are not worked out for zeros = "exponential". '
                 'Use "auto", "sobol" or "halton".'
             )
+
+    @property
+    def has_supply_moments(self) -> bool:
+        return self.supply is not None
+
+    def _refuse_beside_supply(self) -> None:
+        estimation = self.estimation
+        unsupported = {
+            "[estimation] zeros": (estimation.zeros == "exponential", 'zeros = "exponential"'),
+            "[estimation] optimal_instruments": (estimation.optimal_instruments, "optimal_instruments"),
+            "[integration] method": (self.integration.method == "shared", 'method = "shared"'),
+        }
+        for place, (given, setting) in unsupported.items():
+            if given:
+                raise InputError(f"{place}: {setting} is not worked out for [supply]. Remove one of the two.")
+        if not estimation.refine:
+            raise InputError("[estimation] refine: [supply] has no single pass to report. Remove refine = false.")

@@ -61,16 +61,20 @@ def as_read(rows: pl.DataFrame) -> pd.DataFrame:
 
 
 def outline(frames: SampleShards, agents: AgentTable | None, spec: Spec) -> Outline:
-    source, terms, utility, logit_only, _ = draft(frames, agents, spec, MemoryStore(), Serial())
+    source, terms, utility, logit_only, _, costs = draft(frames, agents, spec, MemoryStore(), Serial())
 
     # Making a block evaluates every term, id and agent.
     for index in range(len(frames)):
-        source.block(index)
+        arrays = source.block(index)
+        if costs:
+            costs.block(index, arrays["kept"], arrays["used"])
 
     terms = replace(terms, linear=[name for name in terms.linear if name not in logit_only])
     scales = Scales(*([1.0] * len(names) for names in (terms.linear, terms.random, terms.demographics)))
     blocks = Blocks(MemoryStore(), "none", ())
     problem = Problem(blocks, terms, source.formulation.clustering, 0, 0, np.zeros((0, 0)), scales)
+    if costs and spec.has_supply_moments:
+        problem = problem.with_supply(costs.side(replace(problem, terms=costs.terms)))
     return Outline(source.formulation, utility, problem)
 
 
@@ -96,6 +100,8 @@ def one_setting_each(spec: Spec, roles: Roles) -> Iterator[tuple[Spec, bool]]:
         yield Spec(least, estimation=same_rows), False
     yield Spec(plain, estimation=replace(same_rows, cluster=spec.estimation.cluster)), False
     yield Spec(plain, estimation=replace(same_rows, weights_by=spec.estimation.weights_by)), False
+    if spec.supply:
+        yield Spec(replace(plain, nests=model.nests), supply=spec.supply), False
     yield Spec(replace(tastes, demographics=model.demographics), estimation=same_rows), True
 
 

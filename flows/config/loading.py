@@ -24,11 +24,23 @@ from snfp_core.settings import (
     Scenario,
     Spec,
     Subsamples,
+    Supply,
     require,
 )
 from snfp_core.validation import build_record
 
-_VARIANT_KEYS = ("seed", "data", "markets", "model", "agents", "integration", "estimation", "elasticities", "conduct")
+_VARIANT_KEYS = (
+    "seed",
+    "data",
+    "markets",
+    "model",
+    "agents",
+    "integration",
+    "estimation",
+    "elasticities",
+    "supply",
+    "conduct",
+)
 
 
 @dataclass(frozen=True)
@@ -64,6 +76,7 @@ class Settings:
     integration: Integration = field(default_factory=Integration)
     estimation: Estimation = field(default_factory=Estimation)
     elasticities: Elasticities = field(default_factory=Elasticities)
+    supply: Supply | None = None
     conduct: Conduct = field(default_factory=Conduct)
     scenarios: dict[str, Scenario] = field(default_factory=dict)
     subsamples: Subsamples | None = None
@@ -91,7 +104,7 @@ class Settings:
 
     @property
     def spec(self) -> Spec:
-        return Spec(self.model, self.integration, self.estimation, self.seed, conduct=self.conduct)
+        return Spec(self.model, self.integration, self.estimation, self.seed, conduct=self.conduct, supply=self.supply)
 
 
 @dataclass(frozen=True)

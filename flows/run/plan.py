@@ -78,15 +78,18 @@ def _estimation_stages(settings: Settings) -> list[Stage]:
     model = settings.model
     estimation = settings.estimation
     terms = (model.linear + model.random + model.instruments).count("+")  # about one double each, in every row
+    clusters = (estimation.cluster, estimation.weights_by, estimation.small_sample)
+    supply = settings.supply
+    conduct = settings.conduct if supply else Conduct()  # demand alone is the same under any conduct
     design = Stage(
         "design",
         partial(_work, "estimation", "design", settings),
         after=("clean", "shuffle"),  # the clean stage knows how periods are numbered, which agents may need
-        settings=(model, estimation.cluster, estimation.weights_by, estimation.small_sample, settings.agents),
+        settings=(model, *clusters, settings.agents, supply, conduct),
         files=lambda: [settings.agents.path] if settings.agents else [],
         row_bytes=8 * (2 + terms),
     )
-    spec = replace(settings.spec, conduct=Conduct())  # demand alone is the same under any conduct
+    spec = replace(settings.spec, conduct=conduct)
     return [
         design,
         Stage("pilot", partial(_work, "estimation", "pilot", settings), after=("shuffle", "design"), settings=spec),

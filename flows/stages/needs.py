@@ -9,6 +9,8 @@ def needs(spec: Spec) -> tuple[str, ...]:
     """Every name in the model's settings. Names of functions are among them, and match no column."""
     model = spec.model
     text = " ".join([model.linear, model.random, model.instruments, *model.absorb, *model.endogenous])
+    if spec.supply:
+        text = " ".join([text, spec.supply.costs, spec.supply.instruments, *spec.supply.absorb])
     text = re.sub(r"'[^']*'|\"[^\"]*\"", " ", text)
     names = {quoted or bare for quoted, bare in re.findall(r"`([^`]+)`|([^\W\d]\w*)", text)}
     named = ({spec.estimation.weights_by} - {"market"}) | ({model.nests} - {""})

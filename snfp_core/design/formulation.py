@@ -27,6 +27,7 @@ class Formulation:
     endogenous: tuple[str, ...]  # columns: price, shares, and those that the user names
     from_shares: tuple[str, ...]  # columns that move when shares do
     nests: str = ""  # a column
+    table: str = "[model]"  # of the config
 
     @property
     def formulas(self) -> list[Formula]:
@@ -63,14 +64,14 @@ class Formulation:
 def formulate(spec: Spec, columns: Sequence[str], from_shares: Sequence[str] = ()) -> Formulation:
     """`from_shares` are columns that were found to be made from the shares."""
     model, roles = spec.model, Roles.of(columns)
-    instruments, calls = extract(_with_numbered_instruments(model.instruments, columns), roles, model.nests)
+    instruments, calls = extract(_with_numbered(model.instruments, "demand_instruments", columns), roles, model.nests)
     formulation = Formulation(
         roles=roles,
         linear=Formula("[model] linear", model.linear),
         random=Formula("[model] random", model.random),
         instruments=Formula("[model] instruments", instruments, intercept=False),
         calls=tuple(calls),
-        effects={effect: [_bare(part) for part in effect.split(":")] for effect in model.absorb},
+        effects=_effects(model.absorb),
         clustering=Clustering.of(spec.estimation, columns),
         endogenous=(roles.price, roles.share, *from_shares, *model.endogenous),
         from_shares=(roles.share, *from_shares),
@@ -97,26 +98,63 @@ def formulate(spec: Spec, columns: Sequence[str], from_shares: Sequence[str] = (
     return formulation
 
 
-def _with_numbered_instruments(text: str, columns: Sequence[str]) -> str:
+def formulate_costs(spec: Spec, columns: Sequence[str]) -> Formulation:
+    """The formulas of [supply], with the cost terms as the linear ones."""
+    assert spec.supply is not None
+    supply, roles, place = spec.supply, Roles.of(columns), "[supply] instruments"
+    text = _with_numbered(supply.instruments, "supply_instruments", columns)
+    instruments, calls = extract(text, roles, spec.model.nests, place)
+    formulation = Formulation(
+        roles=roles,
+        linear=Formula("[supply] costs", supply.costs),
+        random=Formula("", ""),
+        instruments=Formula(place, instruments, intercept=False),
+        calls=tuple(calls),
+        effects=_effects(supply.absorb),
+        clustering=Clustering.of(spec.estimation, columns),
+        endogenous=(roles.price, roles.share),
+        from_shares=(roles.share,),
+        table="[supply]",
+    )
+    require_columns(formulation.linear.variables, columns, "[supply] costs")
+    require_columns(formulation.instrument_variables, columns, place)
+    require_columns([name for names in formulation.effects.values() for name in names], columns, "[supply] absorb")
+    if moving := sorted(formulation.linear.unvouched_variables.intersection(formulation.endogenous)):
+        raise InputError(
+            f"[supply] costs: {moving[0]!r} moves with the cost shock, and marginal costs must be constant. Take it "
+            "out. If it cancels in the term, wrap the term in exogenous()."
+        )
+    _refuse_endogenous_instruments(formulation)
+    if predicting := [call.text for call in calls if call.predicts(roles)]:
+        raise InputError(f"{place}: {predicting[0]} is built from prices, which move with the cost shock. Take it out.")
+    return formulation
+
+
+def _effects(absorb: Sequence[str]) -> dict[str, list[str]]:
+    return {effect: [_bare(part) for part in effect.split(":")] for effect in absorb}
+
+
+def _with_numbered(text: str, stem: str, columns: Sequence[str]) -> str:
     """PyBLP's numbered instruments are used as PyBLP uses them: unasked, unless the user names others."""
-    numbers = {name: int(match[1]) for name in columns if (match := NUMBERED_INSTRUMENT.fullmatch(str(name)))}
+    numbers = {name: int(match[1]) for name in columns if (match := re.fullmatch(rf"{stem}(\d+)", str(name)))}
     numbered = " + ".join(sorted(numbers, key=numbers.__getitem__))
     if numbered:
-        text = re.sub(r"\bdemand_instruments\b", f"({numbered})", text)
+        text = re.sub(rf"\b{stem}\b", f"({numbered})", text)
     return text.strip() or numbered
 
 
 def _refuse_endogenous_instruments(formulation: Formulation) -> None:
+    place = formulation.instruments.place
     for name in formulation.endogenous:
         if name in formulation.instruments.unvouched_variables:
             why = " (it is made from the shares)" if name in formulation.from_shares[1:] else ""
             raise InputError(
-                f"[model] instruments: {name!r} is endogenous{why}, so it can't be an instrument. Take it out. If it "
+                f"{place}: {name!r} is endogenous{why}, so it can't be an instrument. Take it out. If it "
                 "cancels in the term, as when a cost is worked out from price and margin, wrap the term in exogenous()."
             )
     for call in formulation.calls:
         if call.kind != HAUSMAN and call.column in formulation.endogenous and not call.predicts(formulation.roles):
-            raise InputError(f"[model] instruments: {call.text} is built from an endogenous column. Take it out.")
+            raise InputError(f"{place}: {call.text} is built from an endogenous column. Take it out.")
 
 
 def _bare(name: str) -> str:

@@ -9,11 +9,12 @@ from snfp_core.data.frames import Frames, as_text, id_keys
 from snfp_core.data.store import Store
 from snfp_core.design.assembly import build_problem
 from snfp_core.design.collinearity import causes, dropped_notices, keep_columns
+from snfp_core.design.costs import CostDraft, cost_notices
 from snfp_core.design.formulation import Formulation, formulate
 from snfp_core.design.naming import name_demographics, name_terms
 from snfp_core.design.nests import Nests
 from snfp_core.design.prediction import with_predicted_prices
-from snfp_core.design.problem import Problem
+from snfp_core.design.problem import Problem, SupplySide
 from snfp_core.design.share_columns import made_from_shares
 from snfp_core.design.shelf_problem import build_shelf, shelf_notices, unknown_without_a_sale
 from snfp_core.design.source import LEFT_OUT, Source
@@ -38,6 +39,7 @@ class Design:
     absorbs_product_by_store: bool
     leaves_out_slow: bool
     notices: list[Notice]
+    supply: SupplySide | None = None  # whether or not the problem imposes its moments
 
     def without_logit_terms(self, run: Runner) -> "Design":
         terms = self.problem.terms
@@ -54,6 +56,7 @@ class Draft(NamedTuple):
     utility: Utility
     logit_only: list[str]
     unknown_without_a_sale: list[str]
+    costs: CostDraft | None
 
 
 def draft(frames: Frames, agents: AgentTable | None, spec: Spec, scratch: Store, run: Runner) -> Draft:
@@ -72,13 +75,14 @@ def draft(frames: Frames, agents: AgentTable | None, spec: Spec, scratch: Store,
         nests = Nests.of(frames, spec.model.nests, spec.model.rho_by_nest, run)
         terms, source = replace(terms, rhos=nests.rho_names), replace(source, nests=nests)
     terms, source = name_demographics(source, terms, agents, spec.model)
-    return Draft(source, terms, utility, logit_only, unknown)
+    costs = CostDraft.of(frames, utility, spec, scratch.part("costs"), run) if spec.supply else None
+    return Draft(source, terms, utility, logit_only, unknown, costs)
 
 
 def make_design(frames: Frames, agents: AgentTable | None, spec: Spec, store: Store, run: Runner) -> Design:
     """Under zeros = "exponential", `frames` have the rows on the shelf that didn't sell."""
     with store.scratch() as scratch:
-        source, terms, utility, logit_only, unknown = draft(frames, agents, spec, scratch, run)
+        source, terms, utility, logit_only, unknown, costs = draft(frames, agents, spec, scratch, run)
         formulation = source.formulation
         if source.nests:
             source.nests.require_company()
@@ -88,7 +92,10 @@ def make_design(frames: Frames, agents: AgentTable | None, spec: Spec, store: St
         if source.has_unsold_rows:
             linear = [name for name in problem.terms.linear if name not in logit_only]
             problem = replace(problem, shelf=build_shelf(source, terms, linear, store.part("shelf"), run))
+        supply = costs.build(problem, store.part("costs"), run) if costs else None
     _require_price(problem, utility, logit_only)
+    if supply and spec.has_supply_moments:
+        problem = problem.with_supply(supply)
 
     # A term that only the logit would have had is no loss to the model.
     lost = [name for name in problem.dropped.collinear_terms if name not in logit_only]
@@ -102,10 +109,12 @@ def make_design(frames: Frames, agents: AgentTable | None, spec: Spec, store: St
         *_singletons(source, problem),
         *(shelf_notices(problem.shelf, problem.rows, "_spell_end" not in frames.columns) if problem.shelf else []),
         *_instrumented(unknown, problem),
+        *(cost_notices(problem, supply.problem) if supply else []),
     ]
     series = {formulation.roles.product, formulation.roles.store}
     by_series = any(series <= set(columns) for columns in formulation.effects.values())
-    return Design(problem, utility, logit_only, bool(formulation.lags), by_series, "_slow" in frames.columns, notices)
+    leaves_out_slow = "_slow" in frames.columns
+    return Design(problem, utility, logit_only, bool(formulation.lags), by_series, leaves_out_slow, notices, supply)
 
 
 def _formulation_for(frames: Frames, spec: Spec) -> tuple[Formulation, list[str]]:

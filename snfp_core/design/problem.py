@@ -3,18 +3,27 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from snfp_core.data.blocks import Blocks
 from snfp_core.data.store import Arrays, Store
 from snfp_core.design.clustering import Clustering
-from snfp_core.kernel.records import Floats
+from snfp_core.kernel.records import Flags, Floats
 from snfp_core.model.parameters import Scales
 from snfp_core.model.terms import Terms
 from snfp_core.runner import Runner
+from snfp_core.settings import Supply
 
 EFFECTS = "effects"  # the bundle that holds each row's absorbed effects
+
+# What the blocks of the cost side hold besides
+PRICES = "rows/prices"
+PRICE_SLOPES = "rows/price-slopes"  # the priced terms' derivatives in price
+OWNERS, PROFIT_WEIGHTS = "rows/owners", "rows/profit-weights"  # see `Ownership`
+
+_LOWEST_FOR_LOG = 0.001  # of the price
 
 
 @dataclass(frozen=True)
@@ -41,6 +50,19 @@ class Problem:
     effects_move: bool = False  # with theta2, along the slopes that were fitted with them
     dropped: Dropped = field(default_factory=Dropped)
     shelf: "Problem | None" = None  # the same markets with their rows that didn't sell, for the exponential moment
+    supply: "SupplySide | None" = None  # if its moments are imposed
+
+    def with_supply(self, side: "SupplySide") -> "Problem":
+        terms = replace(self.terms, costs=side.problem.terms.linear, priced=side.priced)
+        return replace(self, terms=terms, supply=side)
+
+    def without_supply(self) -> "Problem":
+        return replace(self, terms=replace(self.terms, costs=[], priced=[]), supply=None)
+
+    @property
+    def has_single_pass(self) -> bool:
+        """Whether Algorithm 1 knows its moments. If not, the pilot only gives a start."""
+        return self.shelf is None and self.supply is None
 
     @property
     def of_moments(self) -> "Problem":
@@ -65,7 +87,8 @@ class Problem:
         """(N - 1) / (N - K), for K levels that span clusters. Fitting those shrinks the clusters' residuals."""
         rows = self.moment_rows - sum(self.singletons)
         levels = self.clustering.unnested_levels
-        return (rows - 1) / max(rows - levels, 1) if levels else 1.0
+        factor = (rows - 1) / max(rows - levels, 1) if levels else 1.0
+        return max(factor, self.supply.problem.effects_factor) if self.supply else factor
 
     def rewritten(self, name: str, change: Callable[[Arrays, int], Arrays], run: Runner) -> "Problem":
         """With `change(arrays, index)` made to every block, under a new name, since a task may run twice."""
@@ -73,6 +96,30 @@ class Problem:
         gram = sum(run.map(partial(_rewrite_block, blocks, name, change), range(len(blocks.counts)), "Design"))
         blocks.store.remove(blocks.name)
         return replace(self, blocks=replace(blocks, name=name), gram=np.asarray(gram))
+
+
+class Costs(NamedTuple):
+    """By row."""
+
+    values: Floats  # f(cost), where f is the logarithm or nothing
+    slopes: Floats  # their derivatives in the markup
+    clipped: Flags
+
+
+@dataclass(frozen=True)
+class SupplySide:
+    problem: Problem  # over demand's rows. Its X1 holds the cost terms, and its Z the supply instruments
+    settings: Supply
+    priced: list[str]  # the columns of PRICE_SLOPES
+    cournot: bool
+
+    def transformed(self, prices: Floats, markups: Floats) -> Costs:
+        """A logarithm needs a lowest cost, whether or not the user has set one."""
+        costs, lowest, in_logs = prices - markups, self.settings.lowest_cost, self.settings.form == "log"
+        floor = lowest if lowest is not None else _LOWEST_FOR_LOG * np.abs(prices) + 1e-300 if in_logs else -np.inf
+        clipped, costs = costs < floor, np.maximum(costs, floor)
+        slopes = clipped - 1.0
+        return Costs(np.log(costs), slopes / costs, clipped) if in_logs else Costs(costs, slopes, clipped)
 
 
 def inverse_cholesky(gram: Floats) -> Floats:

@@ -71,8 +71,7 @@ class Source:
 
     def block(self, index: int) -> Arrays:
         formulation, frame = self.formulation, self.read(index)
-        for formula in (formulation.linear, formulation.random):
-            _refuse(frame[formula.variables].isna().to_numpy(), formula.variables, frame, formula.place, "is missing")
+        self.require_terms(frame)
 
         # A row without all its instruments stays in its market. A market without any such row is left out.
         used = self.instrumented(frame)
@@ -111,6 +110,10 @@ class Source:
             arrays[INSIDE] = ~self.flagged(frame, "_spell_end")
         return {**arrays, **self.agents.arrays(frame, offsets)} if self.agents else arrays
 
+    def require_terms(self, frame: pd.DataFrame) -> None:
+        for formula in (self.formulation.linear, self.formulation.random):
+            _refuse(frame[formula.variables].isna().to_numpy(), formula.variables, frame, formula.place, "is missing")
+
     def instrumented(self, frame: pd.DataFrame) -> Flags:
         """The rows that have every instrument. Only a row without a sale can lack an exogenous term."""
         formulation = self.formulation
@@ -133,14 +136,15 @@ class Source:
         if known is not None:
             instrument = np.isin(np.arange(columns.shape[1]), self.in_z)
             columns[~(known[:, None] | (used[:, None] & instrument))] = 0.0
-        _refuse(~np.isfinite(columns[:, :-1]), self.names, frame, "[model]", "is infinite or undefined")
+        _refuse(~np.isfinite(columns[:, :-1]), self.names, frame, self.formulation.table, "is infinite or undefined")
         return columns
 
     def groupings(self, frame: pd.DataFrame, offsets: Indices) -> Arrays:
         """Each row's clusters, and its level of each absorbed effect."""
         arrays = self.formulation.clustering.arrays(frame, offsets)
         if effects := self.formulation.effects.values():
-            arrays["levels"] = np.column_stack([id_keys(frame, names, "[model] absorb") for names in effects])
+            place = f"{self.formulation.table} absorb"
+            arrays["levels"] = np.column_stack([id_keys(frame, names, place) for names in effects])
         return arrays
 
     def _with_stand_ins(self, frame: pd.DataFrame, known: Flags) -> pd.DataFrame:

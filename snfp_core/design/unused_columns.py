@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from snfp_core.design.formulation import NUMBERED_INSTRUMENT, Formulation
+from snfp_core.design.formulation import NUMBERED_INSTRUMENT, Formulation, formulate_costs
 from snfp_core.notices import Notice, notice
 from snfp_core.notices.kinds import SEVERITIES, Severity
 from snfp_core.settings import Spec
@@ -21,8 +21,12 @@ _ONLY_IN_PYBLP = {
     "nesting": _NESTS,
     "ownership": _Meaning("grave", "Markups and mergers take ownership from the firm's column alone."),
     "lagindice": _Meaning("grave", "The demand shocks are not differenced over time."),
-    "supplyinstrument": _Meaning("note", "There are no supply moments."),
-    "covarianceinstrument": _Meaning("note", "There are no covariance moments."),
+    "supplyinstrument": _Meaning(
+        "note", "It is no supply instrument. Name it, or supply_instruments, in [supply] instruments."
+    ),
+    "covarianceinstrument": _Meaning(
+        "note", "[supply] covariance restricts the plain covariance, with no instruments."
+    ),
 }
 _FIRM = _Meaning("grave", "Each product counts as its own firm. If these are the firms, name the column {firm}.")
 _CLUSTERS = _Meaning("grave", "The errors are not clustered by it. If they should be, set [estimation] cluster.")
@@ -67,6 +71,7 @@ def _in_data(spec: Spec, formulation: Formulation, columns: list[str]) -> Iterat
         "cluster": (default_clusters, _CLUSTERS),
     }
     named_instruments = [name for name in formulation.instrument_variables if NUMBERED_INSTRUMENT.fullmatch(name)]
+    for_supply = formulate_costs(spec, columns).variables if spec.supply else []
     for name in columns:
         stem = _stem(name)
         empty, meaning = empty_roles.get(stem, (False, _NESTS))
@@ -74,7 +79,7 @@ def _in_data(spec: Spec, formulation: Formulation, columns: list[str]) -> Iterat
             continue
         if empty:
             yield name, meaning
-        elif formulation.nests if stem == "nesting" else name in formulation.variables:
+        elif formulation.nests if stem == "nesting" else name in (*formulation.variables, *for_supply):
             continue
         elif stem in _ONLY_IN_PYBLP:
             yield name, _ONLY_IN_PYBLP[stem]

@@ -16,6 +16,7 @@ from snfp_core.estimation.conclusion import Conclusion, conclude
 from snfp_core.estimation.online import Progress, run_online
 from snfp_core.estimation.pilot import Pilot, run_pilot
 from snfp_core.estimation.restart import LastEstimate
+from snfp_core.estimation.supply_pilot import run_supply_pilot
 from snfp_core.inference.logit import Logits, fit_logits
 from snfp_core.inference.zero_sales import zero_sales
 from snfp_core.model.agents import AgentTable
@@ -59,13 +60,16 @@ class Chain:
 
     def _design(self) -> Designed:
         design = make_design(self.frames, self.agents, self.spec, self.checkpoints.store("design"), self.run)
-        logits = fit_logits(design.problem, self.spec.estimation.small_sample, self.run)
+        logits = fit_logits(design.problem.without_supply(), self.spec.estimation.small_sample, self.run)
         design = replace(design, notices=[*zero_sales(design), *design.notices]).without_logit_terms(self.run)
         parameters_of(design.problem, replace(self.spec, estimation=Estimation()))  # refuses too few instruments
         return Designed(design, logits)
 
     def _pilot(self) -> Pilot:
-        return run_pilot(self.design().design.problem, self.spec, self.checkpoints.store("pilot"), self.run)
+        problem = self.design().design.problem
+        return (run_supply_pilot if problem.supply else run_pilot)(
+            problem, self.spec, self.checkpoints.store("pilot"), self.run
+        )
 
     def _online(self) -> Progress | None:
         resumed = self.checkpoints.recall_unfinished(Progress)

@@ -11,6 +11,7 @@ from snfp_core.design.clustering import label_of
 from snfp_core.design.expectation import expectation_of
 from snfp_core.design.making import Design
 from snfp_core.design.problem import Problem
+from snfp_core.estimation.cost_summary import cost_summary
 from snfp_core.estimation.diagnostics import PROJECTION_SHARE, Diagnosis
 from snfp_core.estimation.fit import Estimate, Fit
 from snfp_core.estimation.online import Progress
@@ -119,6 +120,9 @@ class _Labelling:
             "diagnostics": diagnostics,
             "warnings": self._warnings(parameters, fit, correlation),
         }
+        if problem.supply:
+            results["supply"], notices = cost_summary(refinement.passes, fit, parameters, self.spec, self.run)
+            results["warnings"] = gravest_first([*results["warnings"], *notices])
         if self.spec.model.correlated:
             results["taste_covariance"] = _taste_covariance(parameters, fit)
         return results
@@ -131,7 +135,7 @@ class _Labelling:
             *design.notices,
             *diagnosis.of_estimate(self.logits.first_stage_f, failed),
             *diagnosis.of_lags(correlation if design.uses_lags else None),
-            *(diagnosis.of_optima(pilot) if design.problem.shelf is None else []),
+            *(diagnosis.of_optima(pilot) if design.problem.has_single_pass else []),
         ]
         if online:
             distance = _single_pass_distance(self.first, online) or 0.0

@@ -94,9 +94,9 @@ def run_online(
     resumed: Progress | None = None,
     save: Callable[[Progress], None] = lambda progress: None,
 ) -> Progress | None:
-    """The finished pass, or None: under `nfp` or the exponential moment, or if the pilot took every market."""
+    """The finished pass, or None: under `nfp`, with other moments than demand's, or if the pilot took every market."""
     blocks, estimation = problem.blocks, spec.estimation
-    if estimation.method == "nfp" or problem.shelf or pilot.markets >= blocks.markets:
+    if estimation.method == "nfp" or not problem.has_single_pass or pilot.markets >= blocks.markets:
         return None
     choice = choice_model(parameters_of(problem, spec), pilot.scheme, spec.seed)
     demand = pilot.demand_in(problem)

@@ -61,12 +61,16 @@ def schemes_for(problem: Problem, spec: Spec, parameters: Parameters) -> list[Sc
     return ladder(spec.integration, parameters.dimensions, problem.blocks.markets)
 
 
-def run_pilot(problem: Problem, spec: Spec, store: Store, run: Runner) -> Pilot:
+def first_scheme(schemes: list[Scheme], parameters: Parameters) -> Scheme:
+    return schemes[min(4 if parameters.dimensions == 1 else 2, len(schemes) - 1)]
+
+
+def run_pilot(problem: Problem, spec: Spec, store: Store, run: Runner, only_a_start: bool = False) -> Pilot:
     """The absorbed effects start as the plain logit's. They are fitted again at the pilot, and kept in `store`.
 
     Under the exponential moment the pilot only gives a start, and takes it from the rows that sold.
     """
-    only_a_start = problem.shelf is not None
+    only_a_start = only_a_start or problem.shelf is not None
     problem = replace(problem, shelf=None)
     parameters = parameters_of(problem, spec)
     pilot = next(run.map(partial(_estimate, problem, spec, grow=not only_a_start), [None], "Pilot"))
@@ -83,8 +87,8 @@ def _estimate(problem: Problem, spec: Spec, earlier: Pilot | None, grow: bool = 
     total = problem.blocks.markets
     size = min(earlier.markets if earlier else spec.estimation.pilot_markets, total)
     largest = max(size, _largest_draw(problem, spec))
-    starts = [earlier.theta, *earlier.rivals] if earlier else _starts(problem, spec, parameters)
-    scheme = schemes[min(4 if parameters.dimensions == 1 else 2, len(schemes) - 1)]
+    starts = [earlier.theta, *earlier.rivals] if earlier else usual_starts(problem, spec, parameters)
+    scheme = first_scheme(schemes, parameters)
     while True:
         draw = _Draw(problem, spec, parameters, problem.blocks.head(size))
         optima = draw.optima(scheme, starts)
@@ -97,7 +101,7 @@ def _estimate(problem: Problem, spec: Spec, earlier: Pilot | None, grow: bool = 
         elif held.any() and grow and size < largest:
             # The draw says too little: start afresh on a larger one.
             size = min(_GROWTH * size, largest)
-            starts = _starts(problem, spec, parameters)
+            starts = usual_starts(problem, spec, parameters)
         else:
             # A sigma that refinement may yet raise needs more nodes than it does here.
             return draw.conclude(scheme if held.any() else enough, optima, held)
@@ -116,7 +120,7 @@ def _largest_draw(problem: Problem, spec: Spec) -> int:
     return size
 
 
-def _starts(problem: Problem, spec: Spec, parameters: Parameters) -> list[Floats]:
+def usual_starts(problem: Problem, spec: Spec, parameters: Parameters) -> list[Floats]:
     """Little, some and much spread in tastes, in units that the data set. A user's complete start stands alone."""
     centre = np.zeros(len(parameters.names))
     for position in np.flatnonzero(parameters.of(Part.MU)):
@@ -129,7 +133,7 @@ def _starts(problem: Problem, spec: Spec, parameters: Parameters) -> list[Floats
         starts.append(np.where(parameters.diagonal, spread * uneven / parameters.scale, centre))
     if given := spec.estimation.start:
         own = np.array([given.get(name, value) for name, value in zip(parameters.names, starts[0], strict=True)])
-        complete = parameters.named(given)[parameters.free & ~parameters.of(Part.BETA)].all()
+        complete = parameters.named(given)[parameters.free & parameters.in_theta2].all()
         return [own] if complete else [own, *starts]
     return starts
 

@@ -104,7 +104,7 @@ class Refinement:
 
     def repeats(self, pilot: Pilot) -> bool:
         """Whether the first step has the pilot's own objective, by which its other optima are already worse."""
-        everything = pilot.markets == self._problem.blocks.markets and self._problem.shelf is None
+        everything = pilot.markets == self._problem.blocks.markets and self._problem.has_single_pass
         return everything and self._spec.estimation.pilot_weighting != "identity"
 
     def plug_in(self, theta: Floats, pilot: Pilot) -> Fit:

@@ -37,7 +37,7 @@ def not_unique(names: Iterable[str]) -> ConvergenceError:
 def refuse_absorbed(sums: Sums, first_root: Floats, parameters: Parameters) -> None:
     """The objective is flat in such a parameter, and a search would follow rounding error."""
     moving = ~(parameters.of(Part.SIGMA) & (sums.theta == 0))  # at zero, a sigma's derivative vanishes anyway
-    flat = absorbed(sums, first_root) & parameters.free & ~parameters.of(Part.BETA) & moving
+    flat = absorbed(sums, first_root) & parameters.free & parameters.in_theta2 & moving
     if parameters.terms.effects and flat.any():
         raise ConvergenceError(
             f"No unique estimate: the absorbed effects take up all that {', '.join(parameters.names_of(flat))} does to "

@@ -10,7 +10,7 @@ import pandas as pd
 from snfp_core.data.frames import Frames, Roles, id_keys, market_offsets
 from snfp_core.data.store import Arrays, Store
 from snfp_core.instruments import hausman, rivals
-from snfp_core.instruments.calls import HAUSMAN, NEST_SUM, PLACE, Call
+from snfp_core.instruments.calls import HAUSMAN, NEST_SUM, Call
 from snfp_core.kernel.records import Floats
 from snfp_core.runner import Runner
 
@@ -38,7 +38,8 @@ class Builder:
 
     def add(self, frame: pd.DataFrame, index: int) -> pd.DataFrame:
         """`frame` is all of shard `index`. Where prices are predicted it comes twice, so the other columns are kept."""
-        firms = cache(lambda: id_keys(frame, [self.roles.firm], PLACE) if self.roles.firm else np.arange(len(frame)))
+        firm = self.roles.firm
+        firms = cache(lambda: id_keys(frame, [firm], self.calls[0].place) if firm else np.arange(len(frame)))
         predicting = [call.predicts(self.roles) for call in self.calls]
         columns = self.store.find("built", index) if any(predicting) else None
         if columns is None:

@@ -1,7 +1,7 @@
 """Calls such as `blp(x)` in the instruments' formula: finding them, and naming the columns that they become."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from snfp_core.data.frames import Roles
 from snfp_core.errors import InputError
 from snfp_core.kernel.records import Floats
 
-PLACE = "[model] instruments"
+_OF_DEMAND = "[model] instruments"
 HAUSMAN = "hausman"
 NEST_SUM = "nest_sum"
 WITHIN_MARKET = ("blp", "local", "quadratic", NEST_SUM)
@@ -29,6 +29,7 @@ class Call:
     own: tuple[str, ...] = ()  # and the columns that mark the rows left out
     sides: tuple[str, ...] = ()  # of a within-market instrument: the firm's own products, and its rivals'
     radius: float = 0.0  # of local(): how near a neighbour is
+    place: str = _OF_DEMAND  # in the config
 
     @property
     def names(self) -> list[str]:
@@ -47,7 +48,7 @@ class Call:
             return np.ones(len(frame))
         if not pd.api.types.is_numeric_dtype(frame[self.column]):
             raise InputError(
-                f"{PLACE}: {self.text} needs numbers, and {self.column!r} holds text. Name another column."
+                f"{self.place}: {self.text} needs numbers, and {self.column!r} holds text. Name another column."
             )
         return frame[self.column].to_numpy(float, na_value=np.nan)
 
@@ -56,37 +57,37 @@ def kinds_in(text: str) -> set[str]:
     return set(re.findall(_OPENING, text))
 
 
-def extract(text: str, roles: Roles, nests: str = "") -> tuple[str, list[Call]]:
+def extract(text: str, roles: Roles, nests: str = "", place: str = _OF_DEMAND) -> tuple[str, list[Call]]:
     """The formula with each call replaced by its columns, and the calls."""
     found: dict[str, Call] = {}
 
     def substitute(match: re.Match[str]) -> str:
-        call = _parse(match[1], match[2], roles, nests)
+        call = replace(_parse(match[1], match[2], roles, nests, place), place=place)
         found[call.text] = call
         return "(" + " + ".join(f"`{name}`" for name in call.names) + ")"
 
     text = re.sub(_OPENING + r"([^()]*)\)", substitute, text)
     if unparsed := re.search(_OPENING, text):
         raise InputError(
-            f"{PLACE}: {unparsed[1]}() takes a column's name, not an expression. Add the column to the data."
+            f"{place}: {unparsed[1]}() takes a column's name, not an expression. Add the column to the data."
         )
     if nested := re.search(r"\w\([^()`]*\(`([^`]*)\[own\]` \+", text):
-        raise InputError(f"{PLACE}: {nested[1]} gives two columns, so it can't go inside a function. Use it as a term.")
+        raise InputError(f"{place}: {nested[1]} gives two columns, so it can't go inside a function. Use it as a term.")
     return text, list(found.values())
 
 
-def _parse(kind: str, arguments: str, roles: Roles, nests: str) -> Call:
+def _parse(kind: str, arguments: str, roles: Roles, nests: str, place: str) -> Call:
     match = _ARGUMENTS.fullmatch(arguments)
     text = f"{kind}({', '.join(part.replace(' ', '') for part in arguments.split(','))})"
     named = dict(_KEYWORD.findall(arguments))
     if not match or (kind != HAUSMAN and (match[2] or named)) or len(named) < arguments.count("="):
         example = "hausman(price) or hausman(price, region, within=division)" if kind == HAUSMAN else f"{kind}(x)"
-        raise InputError(f"{PLACE}: {text} has the wrong arguments. Write it like {example}.")
+        raise InputError(f"{place}: {text} has the wrong arguments. Write it like {example}.")
     column, own = match[1], match[2]
     if kind == NEST_SUM:
         if not nests:
             raise InputError(
-                f"{PLACE}: {text} needs nests, and the model has none. Name their column in [model] nests."
+                f"{place}: {text} needs nests, and the model has none. Name their column in [model] nests."
             )
         return Call(kind, text, column, cell=(nests,))
     if kind != HAUSMAN:
@@ -94,10 +95,10 @@ def _parse(kind: str, arguments: str, roles: Roles, nests: str) -> Call:
     time = named.get("time", roles.week)
     if roles.product is None or time is None:
         raise InputError(
-            f"{PLACE}: {text} needs to know the product and the period. Add product_ids to the data, and name the "
+            f"{place}: {text} needs to know the product and the period. Add product_ids to the data, and name the "
             "period's column, as in hausman(prices, time=quarter)."
         )
     within = (named["within"],) if "within" in named else ()
     if own in within:
-        raise InputError(f"{PLACE}: {text} leaves nothing to average over. Name a wider region in `within`.")
+        raise InputError(f"{place}: {text} leaves nothing to average over. Name a wider region in `within`.")
     return Call(kind, text, column, cell=(roles.product, time, *within), own=(own,) if own else ())

@@ -11,7 +11,7 @@ import pandas as pd
 from snfp_core.data.frames import Frames, id_keys
 from snfp_core.data.store import Store
 from snfp_core.data.tally import Tally, sum_by_key
-from snfp_core.instruments.calls import PLACE, Call
+from snfp_core.instruments.calls import Call
 from snfp_core.kernel.lookups import places_of
 from snfp_core.kernel.records import Floats
 from snfp_core.keys import Keys
@@ -33,7 +33,7 @@ def mean_of_others(frame: pd.DataFrame, call: Call, name: str, store: Store) -> 
     sums = []
     for number, columns in enumerate(_groupings(call)):
         stored = store.load(name, number)
-        sums.append(stored["sums"][places_of(id_keys(frame, columns, PLACE), stored["keys"])])
+        sums.append(stored["sums"][places_of(id_keys(frame, columns, call.place), stored["keys"])])
     own = sums[1] if call.own else _value_and_count(call.values(frame))
     total, count = (sums[0] - own).T
     return total / np.where(count > 0, count, np.nan)
@@ -49,4 +49,4 @@ def _value_and_count(values: Floats) -> Floats:
 
 def _shard_sums(frames: Frames, call: Call, columns: tuple[str, ...], index: int) -> tuple[Keys, Floats]:
     frame = frames.read(index, call.variables)
-    return sum_by_key(id_keys(frame, columns, PLACE), _value_and_count(call.values(frame)))
+    return sum_by_key(id_keys(frame, columns, call.place), _value_and_count(call.values(frame)))

@@ -7,6 +7,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from snfp_core.kernel.loops import Guess, invert_block
+from snfp_core.kernel.nested_records import RHOS, Rhos
 from snfp_core.kernel.online import Recursion, State, algorithm_1
 from snfp_core.kernel.records import (
     MATRIX,
@@ -52,6 +53,9 @@ class ChoiceModel(Protocol):
 
     def visitor(self, block: Block, effects: Floats, recursion: Recursion) -> Visit:
         """A function that advances a state by Algorithm 1 over some of the block's markets."""
+
+    def for_kernel(self, theta2: Floats) -> tuple[Rule, Tastes, Rhos]:
+        """For a compiled loop that serves every choice model. Without nests, it never reads the last."""
 
     def under(self, rule: Rule) -> "ChoiceModel":
         """The same model with other consumers."""
@@ -155,6 +159,9 @@ class MixedLogit:
             return self.rule
         farthest = np.maximum(np.abs(recursion.lower), np.abs(recursion.upper))
         return self.grid.rule_at(farthest[len(farthest) - self.grid.scales.shape[1] :])
+
+    def for_kernel(self, theta2: Floats) -> tuple[Rule, Tastes, Rhos]:
+        return self.rule_at(theta2), self.tastes, RHOS
 
     def under(self, rule: Rule) -> "MixedLogit":
         return replace(self, rule=rule, grid=None)

@@ -60,7 +60,7 @@ class NestedLogit:
             out.failed[:] = True
             return out
         guess = Guess(VECTOR if start is None else start, MATRIX if start_slopes is None else start_slopes)
-        model = self._for_kernel(block, rule, len(theta2))
+        model = self._with_buffers(block, rule, len(theta2))
         theta2 = np.array(theta2, float)
         invert_nested_block(block, *model, theta2, guess, out.delta, out.slopes, out.influence, out.failed)
         return out.by_draw(rule) if influence else out
@@ -69,8 +69,11 @@ class NestedLogit:
         return self._respond(block, theta2, delta, alpha, int((block.sizes**2).sum()), Factors(MATRIX, MATRIX))
 
     def visitor(self, block: Block, effects: Floats, recursion: Recursion) -> Callable[[Indices, State], None]:
-        model = self._for_kernel(block, self.unnested.rule_within(recursion))
+        model = self._with_buffers(block, self.unnested.rule_within(recursion))
         return lambda markets, state: nested_algorithm_1(block, *model, markets, effects, recursion, state)
+
+    def for_kernel(self, theta2: Floats) -> tuple[Rule, Tastes, Rhos]:
+        return self._rule_at(theta2), self.unnested.tastes, self.rhos
 
     def under(self, rule: Rule) -> "NestedLogit":
         return replace(self, unnested=self.unnested.under(rule))
@@ -82,7 +85,7 @@ class NestedLogit:
         self, block: Block, theta2: Floats, delta: Floats, alpha: PriceSlopes, cells: int, factors: Factors
     ) -> Responses:
         out = Responses.blank(block, cells)
-        model = self._for_kernel(block, self._rule_at(theta2))
+        model = self._with_buffers(block, self._rule_at(theta2))
         respond_nested_block(block, *model, np.array(theta2, float), delta, alpha, out, factors)
         return out
 
@@ -90,7 +93,7 @@ class NestedLogit:
         """Within a nest, tastes spread 1 / (1 - rho) times as wide."""
         return self.unnested.rule_at(theta2 / max(1 - theta2[self.rhos.first :].max(), 1e-6))
 
-    def _for_kernel(
+    def _with_buffers(
         self, block: Block, rule: Rule, parameters: int = 0
     ) -> tuple[Rule, Tastes, Rhos, Workspace, Market]:
         assert len(block.nests) >= block.offsets[-1], "the block has no nests"

@@ -1,4 +1,4 @@
-"""The parameter vector theta, in named blocks: beta, the tastes' Sigma, Pi and lognormal means, and the nests' rho.
+"""The parameter vector theta, in named blocks: beta, the tastes' Sigma, Pi and means, nests' rho and costs' gamma.
 
 Consumer i's random coefficients are Sigma nu_i + Pi y_i, for nodes nu_i and demographics y_i. A lognormal coefficient
 is the exponential of mu plus its entry of that vector.
@@ -32,6 +32,7 @@ class Part(Enum):
     PI = auto()
     MU = auto()
     RHO = auto()
+    GAMMA = auto()
 
 
 class Entry(NamedTuple):
@@ -62,25 +63,28 @@ class Parameters:
     def __init__(
         self, terms: Terms, scales: Scales, model: Model, estimation: Estimation, nonlinear: Iterable[str] = ()
     ) -> None:
-        """`nonlinear` names the entries of beta in which the moments are not linear."""
+        """`nonlinear` names the entries of beta and rho in which the moments are not linear."""
         self.terms = terms
         self.entries = taste_entries(terms, model)
-        self.names = [*terms.linear, *(entry.name for entry in self.entries)]
-        self._parts = np.array([Part.BETA] * len(terms.linear) + [entry.part for entry in self.entries], object)
+        gammas = [f"gamma[{name}]" for name in terms.costs]
+        self.names = [*terms.linear, *(entry.name for entry in self.entries), *gammas]
+        parts = [Part.BETA] * len(terms.linear) + [entry.part for entry in self.entries] + [Part.GAMMA] * len(gammas)
+        self._parts = np.array(parts, object)
         self.beta = slice(0, len(terms.linear))
-        self.theta2 = slice(len(terms.linear), len(self.names))  # the rest, which the inversion depends on
+        self.theta2 = slice(len(terms.linear), len(self.names) - len(gammas))  # what the inversion depends on
+        self.in_theta2 = ~(self.of(Part.BETA) | self.of(Part.GAMMA))
 
-        self.linear = self.of(Part.BETA) & ~self.named(nonlinear)  # a search needs no pass to move these
-        if not terms.random:  # the plain nested logit is linear in rho too
-            self.linear |= self.of(Part.RHO)
+        # A search needs no pass to move these. The plain nested logit is linear in rho too.
+        self.linear = (~self.in_theta2 | (self.of(Part.RHO) & (not terms.random))) & ~self.named(nonlinear)
         self.diagonal = self.of(Part.SIGMA) & self._by_entry(entry.term == entry.source for entry in self.entries)
         self.free = ~self.named(model.fixed)
         # What headline numbers rest on, and what the instruments have to identify.
-        self.endogenous = self.named(terms.endogenous) | ~self.of(Part.BETA)
+        self.endogenous = self.named(terms.endogenous) | self.in_theta2
         self.dimensions = len(node_columns(self.entries))
         self.tastes = _tastes(terms, [entry for entry in self.entries if entry.part is not Part.RHO])
         # A change of 1 / scale moves a typical utility by about one.
-        self.scale: Floats = np.array([*scales.linear, *(_scale(entry, terms, scales) for entry in self.entries)])
+        self.scale: Floats = np.ones(len(self.names))
+        self.scale[: self.theta2.stop] = [*scales.linear, *(_scale(entry, terms, scales) for entry in self.entries)]
 
         self.typical_scale = self.scale.copy()  # of a sigma: the same, whatever outliers its term has
         for position in np.flatnonzero(self.diagonal) if scales.typical_random else ():
@@ -88,7 +92,8 @@ class Parameters:
                 self.typical_scale[position] = scales.typical_random[term]
 
         _require_names(estimation.bounds, self.names, "[estimation] bounds")
-        _require_names(estimation.start, self.names[self.theta2], "[estimation] start")
+        searched = self.in_theta2 | self.named(terms.priced)
+        _require_names(estimation.start, self.names_of(searched), "[estimation] start")
         self.lower, self.upper = self._bounds(model, estimation)
 
         # Shares depend on a sigma that is alone in its column only through its square. The derivative in sigma

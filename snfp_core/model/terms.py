@@ -15,3 +15,6 @@ class Terms:
     own_nodes: bool = False
     effects: list[str] = field(default_factory=list)
     rhos: list[str] = field(default_factory=list)  # the names of the nests' parameters
+    # With supply moments
+    costs: list[str] = field(default_factory=list)  # the columns of X3
+    priced: list[str] = field(default_factory=list)  # the terms that markups depend on, which are never none

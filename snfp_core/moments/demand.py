@@ -70,7 +70,8 @@ class Demand:
             slopes = slopes - self.slope_effects.load("slope-effects", solved.number)["values"]
         if solved.failed.any():
             z = z * ~np.repeat(solved.failed, np.diff(arrays["offsets"]))[:, None]
-        return Contribution(arrays, z, xi, np.hstack([-x1, slopes]))
+        in_gamma = np.zeros((len(xi), len(self.problem.terms.costs)))
+        return Contribution(arrays, z, xi, np.hstack([-x1, slopes, in_gamma]))
 
     def refitted(
         self, solve: Callable[[int], Solved], store: Store, run: Runner, derivatives: bool = False
@@ -79,7 +80,7 @@ class Demand:
         if not self.has_effects:
             return self
         blocks, levels = self.problem.blocks, self.problem.level_count
-        if derivatives and not (self.problem.terms.random or self.problem.terms.rhos):
+        if derivatives and not solve(blocks.indices[0]).slopes.shape[1]:
             return self
         if derivatives:
             slopes = absorb.fit_effects(blocks, levels, lambda index: solve(index).slopes, tolerance=_ROUGHLY)

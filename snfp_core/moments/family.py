@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 
 from snfp_core.data.store import Arrays, Store
 from snfp_core.kernel.records import Flags, Floats
+from snfp_core.model.markups import Markups
 from snfp_core.runner import Runner
 
 
@@ -23,6 +24,7 @@ class Solved(NamedTuple):
     slopes: Floats  # d delta / d theta2, as rows x parameters
     failed: Flags  # by market
     influence: Floats  # see `Inversion`
+    markups: Markups | None = None  # with supply moments. Markets that have none count as failed
 
 
 class Contribution(NamedTuple):
@@ -42,7 +44,7 @@ class Family(Protocol):
 
     @property
     def nonlinear(self) -> list[str]:
-        """The entries of beta in which its residual is not linear."""
+        """The entries of beta and rho in which its residual is not linear."""
 
     @property
     def first_root(self) -> Floats:

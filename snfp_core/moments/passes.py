@@ -19,6 +19,7 @@ from snfp_core.moments.family import Family, Solved, stacked_root
 from snfp_core.moments.registry import families_of
 from snfp_core.moments.scatter import BlockScatters, Scatters, ScatterSum, Score, block_scatters
 from snfp_core.moments.solutions import NO_SOLUTIONS, Solutions
+from snfp_core.moments.supply import Supply
 from snfp_core.runner import Runner
 
 _NAMED_FAILURES = 20
@@ -83,6 +84,10 @@ class Passes:
     def first_root(self) -> Floats:
         return stacked_root(self.families)
 
+    @property
+    def supply(self) -> Supply | None:
+        return next((family for family in self.families if isinstance(family, Supply)), None)
+
     def sums(self, theta: Floats, run: Runner, label: str = "") -> Sums:
         ready = self._prepared(theta, run)
         return _combine(theta, run.map(partial(ready._block_sums, theta), self.blocks.indices, label))
@@ -97,7 +102,11 @@ class Passes:
         arrays = self.blocks.arrays(index)
         block, theta2 = as_block(arrays), theta[self.theta2]
         inversion = self.solutions.invert(self.choice, block, index, theta2, self.slopes, self.influence)
-        return Solved(index, arrays, theta, inversion.delta, inversion.slopes, inversion.failed, inversion.influence)
+        solved = Solved(index, arrays, theta, inversion.delta, inversion.slopes, inversion.failed, inversion.influence)
+        if self.supply is None:
+            return solved
+        markups = self.supply.markups(self.choice, block, index, theta[: self.theta2.start], theta2, inversion)
+        return solved._replace(failed=markups.failed, markups=markups)
 
     def _prepared(self, theta: Floats, run: Runner) -> "Passes":
         solve = partial(self.solve, theta)

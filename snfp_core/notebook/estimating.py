@@ -33,6 +33,7 @@ def estimate(
     integration: Literal["auto", "quadrature", "fresh", "shared", "sobol", "halton"] = "auto",
     nodes: int | None = None,
     # Firms
+    supply: Mapping[str, Any] | None = None,
     conduct: Mapping[str, Any] | None = None,
     # Moments and errors
     weighting: Literal["two_step", "2sls"] = "two_step",
@@ -91,6 +92,8 @@ def estimate(
         demographics: A formula in the agents' columns, or one for each random term, as in `{"prices": "income"}`.
         integration: The rule for integrating over tastes. `"auto"` takes the smallest that is accurate enough.
         nodes: The size of a rule other than `"auto"`. For `"quadrature"` it counts the nodes in each dimension.
+        supply: Marginal costs, estimated jointly with demand, as in `{"costs": "1 + w", "instruments": "blp(w)"}`.
+            Its other keys are `form`, `absorb`, `lowest_cost` and `covariance`.
         conduct: How firms compete, as in `{"model": "cournot"}`. By default they set prices, as in Bertrand.
         weighting: Two-step GMM, or the weights of 2SLS.
         weights_by: What the two-step weights take as independent: `"market"`, `"row"` or a column.

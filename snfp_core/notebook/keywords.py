@@ -11,7 +11,7 @@ import pandas as pd
 
 from snfp_core.data.frames import as_text
 from snfp_core.errors import InputError, suggest
-from snfp_core.settings import Cells, Conduct, Elasticities, Estimation, Integration, Model, Scenario, Spec
+from snfp_core.settings import Cells, Conduct, Elasticities, Estimation, Integration, Model, Scenario, Spec, Supply
 from snfp_core.validation import build_record, require
 
 _FORMULAS = ("linear", "random", "instruments", "demographics")
@@ -46,10 +46,11 @@ class Arguments:
     markets: MarketKeys = field(default_factory=MarketKeys)
     seed: int = 0
     conduct: Conduct = field(default_factory=Conduct)
+    supply: Supply | None = None
 
     @property
     def spec(self) -> Spec:
-        return Spec(self.model, self.integration, self.estimation, self.seed, conduct=self.conduct)
+        return Spec(self.model, self.integration, self.estimation, self.seed, conduct=self.conduct, supply=self.supply)
 
 
 # Each key of these tables is a keyword. Any other field of `Arguments` is one keyword, which takes a dict for a table.

@@ -142,6 +142,16 @@ ABOUT_ESTIMATES = {
         gist="A finer integration rule would move the estimate",
     ),
     "inversion_failed": Kind("caution", _INVERSION, gist="Some markets' shares could not be inverted"),
+    "clipped_costs": Kind(
+        "caution",
+        {"floors": 'Try another [supply] lowest_cost, or form = "linear" without one.'},
+        gist="Some implied costs were raised to a floor",
+    ),
+    "upper_root": Kind(
+        "grave",
+        {"steeper": "Take price out of [estimation] start and bounds, or start from more elastic demand."},
+        gist="The covariance restriction was solved at its upper root",
+    ),
     # The single pass. Where the estimate is refined, these three are one note.
     "pilot_unidentified": Kind("grave", _REFINE, gist="The single pass held a parameter fixed"),
     "projection_binds": Kind(

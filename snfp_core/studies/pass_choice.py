@@ -23,7 +23,7 @@ class PassChoice:
 
 def choose_passes(refine: bool | None, estimation: Estimation, pilot: Pilot, full: Results) -> PassChoice:
     """A replication's single pass is no better than the full sample's, whose faults the run has measured."""
-    if estimation.zeros == "exponential" or estimation.optimal_instruments:  # they have no single pass
+    if estimation.zeros == "exponential" or estimation.optimal_instruments or "supply" in full:  # no single pass
         return PassChoice(single=False, refined=True, notices=[])
     diagnostics = full["diagnostics"]
     distance, projected = diagnostics["single_pass_distance"] or 0.0, diagnostics["projection_share"] or 0.0

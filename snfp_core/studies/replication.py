@@ -47,7 +47,10 @@ class Refiner:
             store = partial(_store_delta, problem, choice, first_step[parameters.theta2], scratch)
             list(run.map(store, problem.blocks.indices))
         shelf = problem.shelf and _without_clusters(problem.shelf)
-        return cls(replace(_without_clusters(problem), shelf=shelf), spec, scheme, first_step, theta, scratch)
+        supply = problem.supply and replace(problem.supply, problem=_without_clusters(problem.supply.problem))
+        return cls(
+            replace(_without_clusters(problem), shelf=shelf, supply=supply), spec, scheme, first_step, theta, scratch
+        )
 
     def estimate(self, choose: Choose, fraction: float) -> Floats:
         """NaN if the chosen markets give none."""

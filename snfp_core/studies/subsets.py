@@ -67,7 +67,12 @@ def subset_of(problem: Problem, choose: Choose, store: Store, utilities: Store |
         shelf = _chosen(problem.shelf, choose, store.part("shelf"))
         require_coarse_effects(shelf)
         part = replace(part, shelf=shelf)
-    if lost := [name for name in problem.terms.linear if name not in part.terms.linear]:
+    if problem.supply:
+        costs = _chosen(problem.supply.problem, choose, store.part("costs"))
+        part = part.with_supply(replace(problem.supply, problem=costs))
+    lost = [name for name in problem.terms.linear if name not in part.terms.linear]
+    lost += [f"gamma[{name}]" for name in problem.terms.costs if name not in part.terms.costs]
+    if lost:
         raise ConvergenceError(f"{', '.join(lost)} can't be estimated from these markets alone.")
     return part
 

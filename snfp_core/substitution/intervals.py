@@ -16,7 +16,6 @@ from scipy.special import stdtrit
 from snfp_core.data.blocks import market_sums
 from snfp_core.kernel.records import Flags, Floats, Indices
 from snfp_core.model.integration import rougher
-from snfp_core.model.parameters import Part
 from snfp_core.runner import Runner
 from snfp_core.substitution.estimated import Substitution
 from snfp_core.substitution.fitted_demand import FittedDemand
@@ -53,7 +52,7 @@ def parts_of_mean(offsets: Indices, values: Floats, weights: Floats | float = 1.
 def standard_errors(substitution: Substitution, means: Means, run: Runner) -> Floats:
     estimate, parameters, focus = substitution.estimate, substitution.parameters, means.focus
     variances = np.diag(estimate.covariance)
-    moves_demand = parameters.named(substitution.design.utility.priced) | ~parameters.of(Part.BETA)
+    moves_demand = parameters.named(substitution.design.utility.priced) | parameters.in_theta2
     moving = np.flatnonzero(moves_demand & (variances > 0))
     if not len(moving) or substitution.design.utility.from_shares:
         return np.full(means.count, np.nan)

@@ -1,0 +1,105 @@
+"""The columns of [supply]: a second problem over the same rows, whose linear terms explain marginal costs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from snfp_core.data.frames import Frames, market_offsets
+from snfp_core.data.store import Arrays, Store
+from snfp_core.design.assembly import build_problem
+from snfp_core.design.collinearity import causes
+from snfp_core.design.formulation import formulate_costs
+from snfp_core.design.naming import name_terms
+from snfp_core.design.problem import OWNERS, PRICE_SLOPES, PRICES, PROFIT_WEIGHTS, Problem, SupplySide
+from snfp_core.design.source import Source
+from snfp_core.design.utility import Utility
+from snfp_core.errors import InputError
+from snfp_core.instruments.builder import Builder
+from snfp_core.kernel.records import BLOCK, Flags
+from snfp_core.model.conduct import conduct_columns, ownership_of
+from snfp_core.model.terms import Terms
+from snfp_core.notices import Notice, notice
+from snfp_core.runner import Runner
+from snfp_core.settings import Model, Spec
+from snfp_core.wording import counted
+
+
+@dataclass(frozen=True)
+class CostDraft:
+    """The cost side before any block is made."""
+
+    source: Source
+    terms: Terms
+    utility: Utility
+    spec: Spec
+
+    @classmethod
+    def of(cls, frames: Frames, utility: Utility, spec: Spec, scratch: Store, run: Runner) -> "CostDraft":
+        if utility.from_shares:
+            raise InputError(
+                f"[supply]: {', '.join(utility.from_shares)} moves with the shares when a price changes, so there are "
+                "no markups. Take that term out of [model], or remove [supply]."
+            )
+        formulation = formulate_costs(spec, frames.columns)
+        builder = Builder(formulation.calls, formulation.roles, scratch).surveyed(frames, run)
+        source = Source(frames, formulation, builder).settled(run)
+        sample = source.read(0)
+        columns = [formula.columns(sample) for formula in source.formulation.formulas]
+        terms, source, _ = name_terms(source, columns, utility, sample, Model(""))
+        return cls(source, terms, utility, spec)
+
+    def build(self, demand: Problem, store: Store, run: Runner) -> SupplySide:
+        def block(index: int) -> Arrays:
+            arrays = demand.blocks.store.load(demand.blocks.name, index)
+            return self.block(index, arrays["kept"], arrays["used"])
+
+        problem = build_problem(block, len(demand.blocks.counts), self.terms, store, run, demand.clustering)
+        if not problem.moment_rows:
+            raise InputError("[supply] instruments: no row has all its instruments. Check the columns that they use.")
+        return self.side(problem)
+
+    def side(self, problem: Problem) -> SupplySide:
+        assert self.spec.supply is not None
+        return SupplySide(problem, self.spec.supply, self.utility.priced, self.spec.conduct.model == "cournot")
+
+    def block(self, index: int, kept: Flags, used: Flags) -> Arrays:
+        """Of the rows that demand has `kept`. One that adds nothing to demand's moments adds nothing to these."""
+        source, utility, conduct = self.source, self.utility, self.spec.conduct
+        frame, roles = source.read(index)[kept], source.formulation.roles
+        source.require_terms(frame)
+        offsets = market_offsets(frame)
+        used = used & source.instrumented(frame)
+        columns = source.columns(frame, used)
+
+        wanted = [roles.price, *utility.variables, *conduct_columns(conduct, source.frames.columns)]
+        for_pricing = source.frames.read(index, wanted)[kept]
+        prices = frame[roles.price].to_numpy(float)
+        ownership = ownership_of(conduct, for_pricing, offsets)
+        return {
+            "offsets": offsets,
+            "keys": frame["_key"].to_numpy()[offsets[:-1]],
+            "shares": frame[roles.share].to_numpy(float),
+            "x1": columns.take(np.array(source.in_x1, int), axis=1),
+            "x2": np.zeros((len(frame), 0)),
+            "z": columns.take(np.array(source.in_z, int), axis=1),
+            "logit": np.zeros(len(frame)),
+            "agent_ranges": BLOCK.agent_ranges,
+            "agents": BLOCK.agents,
+            "used": used,
+            "kept": kept,
+            PRICES: prices,
+            PRICE_SLOPES: utility.slopes(for_pricing, prices),
+            OWNERS: ownership.owners.astype(np.int64),
+            PROFIT_WEIGHTS: ownership.weights,
+            **source.groupings(frame, offsets),
+        }
+
+
+def cost_notices(demand: Problem, costs: Problem) -> list[Notice]:
+    notices = [notice(code, f"In [supply]: {cause}") for code, cause in causes(costs.dropped).items()]
+    if lost := demand.moment_rows - costs.moment_rows:
+        cause = f"{counted(lost, 'row lacks', 'rows lack')} an instrument of [supply], and adds nothing to its moments."
+        notices.append(
+            notice("missing_instruments", cause, severity="caution" if lost > 0.05 * demand.rows else "note")
+        )
+    return notices

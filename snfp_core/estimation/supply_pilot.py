@@ -1,0 +1,113 @@
+"""Where the search for demand and costs together starts.
+
+Markups have a pole where demand stops sloping downward, and no search crosses it. So every start is on the right side.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from snfp_core.data.store import Store
+from snfp_core.design.problem import PRICE_SLOPES, Problem
+from snfp_core.errors import ConvergenceError
+from snfp_core.estimation.pilot import Pilot, first_scheme, run_pilot, schemes_for, usual_starts
+from snfp_core.estimation.search import MOST_FAILURES
+from snfp_core.inference.sandwich import sensitivity
+from snfp_core.kernel.records import Floats
+from snfp_core.model.parameters import Parameters
+from snfp_core.moments.passes import Passes
+from snfp_core.moments.registry import is_identified, parameters_of
+from snfp_core.runner import Runner
+from snfp_core.settings import Spec
+
+_STEEP = 3.0  # Cauchy and Schwarz put the logit's lower root within 1 + sqrt(2) of these units
+
+
+def run_supply_pilot(problem: Problem, spec: Spec, store: Store, run: Runner) -> Pilot:
+    """The estimates of demand alone, where its instruments suffice for that, with costs fitted to each."""
+    assert problem.supply is not None
+    parameters = parameters_of(problem, spec)
+    markets, scheme = 0, first_scheme(schemes_for(problem, spec, parameters), parameters)
+    usual = usual_starts(problem, spec, parameters)
+    mildest = usual[min(1, len(usual) - 1)]
+    steep = partial(_steep, problem, parameters)
+
+    starts = [steep(mildest)]
+    if is_identified(problem.without_supply(), alone := _for_demand_alone(spec, parameters)):
+        pilot = run_pilot(problem.without_supply(), alone, store, run, only_a_start=True)
+        markets, scheme = pilot.markets, pilot.scheme
+        starts = [np.pad(theta, (0, len(problem.terms.costs))) for theta in (pilot.theta, *pilot.rivals)]
+        if problem.supply.settings.covariance is not None:
+            starts = list(map(steep, starts))
+    if given := spec.estimation.start:
+        own = np.where(parameters.in_theta2, usual[0], starts[0])
+        starts.append(np.array([given.get(name, value) for name, value in zip(parameters.names, own, strict=True)]))
+
+    # The covariance is left out, since the other moments are linear in what is to be fitted.
+    settings = replace(problem.supply.settings, covariance=None)
+    passes = Passes.over(
+        replace(problem, supply=replace(problem.supply, settings=settings)), parameters, scheme, spec.seed
+    )
+    complete = partial(_completed, passes, parameters, run)
+    found = [theta for theta in map(complete, starts) if theta is not None]
+    found = found or [theta for theta in [complete(steep(mildest))] if theta is not None]
+    if not found:
+        raise ConvergenceError(
+            "No start for the supply moments: demand slopes upward for some products, so that they have no markups. "
+            "Make the price coefficient lognormal under [model], or give a start for it under [estimation] start."
+        )
+    return Pilot(
+        markets=markets,
+        theta=found[0],
+        scheme=scheme,
+        scaling=np.zeros((0, 0)),
+        weight_root=np.zeros((0, 0)),
+        lower=parameters.lower,
+        upper=parameters.upper,
+        held=~parameters.free,
+        rivals=found[1:],
+        effects=problem.effects,
+    )
+
+
+def _for_demand_alone(spec: Spec, parameters: Parameters) -> Spec:
+    """Without the starts and bounds that only the joint search knows."""
+    estimation, of_demand = spec.estimation, parameters.names[: parameters.theta2.stop]
+    start = {name: value for name, value in estimation.start.items() if name in of_demand[parameters.theta2]}
+    bounds = {name: ends for name, ends in estimation.bounds.items() if name in of_demand}
+    return replace(spec, estimation=replace(estimation, start=start, bounds=bounds))
+
+
+def _steep(problem: Problem, parameters: Parameters, theta: Floats) -> Floats:
+    """With demand more elastic than the covariance restriction's lower root, so that the search ends at that one."""
+    assert problem.supply is not None
+    terms, side = problem.terms, problem.supply
+    priced = [name for name in terms.linear if name in side.priced]
+    if not priced:
+        return theta
+    # The term that is most plainly a price takes the whole slope.
+    slopes = side.problem.blocks.arrays(side.problem.blocks.indices[0])[PRICE_SLOPES]
+    signs = {name: np.sign(slopes[:, side.priced.index(name)]).mean() for name in priced}
+    chosen = max(priced, key=lambda name: abs(signs[name]))
+
+    # What the other terms leave of it, and of the logit's delta.
+    first = len(terms.instruments)
+    others = [first + i for i, name in enumerate(terms.linear) if name not in priced]
+    both, gram = [first + terms.linear.index(chosen), -1], problem.gram
+    explained = (
+        gram[np.ix_(both, others)] @ np.linalg.lstsq(gram[np.ix_(others, others)], gram[np.ix_(others, both)])[0]
+    )
+    price, logit = np.sqrt(np.diag(gram[np.ix_(both, both)] - explained).clip(1e-300) / problem.moment_rows)
+
+    steep = np.where(parameters.named(priced), 0.0, theta)
+    steep[terms.linear.index(chosen)] = -np.sign(signs[chosen]) * _STEEP * max(logit, 1.0) / price
+    return steep
+
+
+def _completed(passes: Passes, parameters: Parameters, run: Runner, theta: Floats) -> Floats | None:
+    """With the linear parameters at their best, or None if too many markets have no markups there."""
+    sums = passes.sums(np.clip(theta, parameters.floor, parameters.upper), run, "Pilot")
+    if sums.failures > MOST_FAILURES * passes.blocks.markets:
+        return None
+    return sums.theta - sensitivity(sums.G, passes.first_root, parameters.linear & parameters.free).A @ sums.g
