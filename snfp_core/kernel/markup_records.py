@@ -33,7 +33,7 @@ class Pricing(NamedTuple):
 
 
 class Firms(NamedTuple):
-    """Buffers for one market, in the notation of markups.py. A cell is one owner's products in one nest."""
+    """Buffers for one market, in the notation of markup_loops.py. A cell is one owner's products in one nest."""
 
     # By product and consumer
     chosen: Floats  # P

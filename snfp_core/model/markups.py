@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from snfp_core.data.blocks import by_size, market_sums, offsets_of
+from snfp_core.kernel.markup_loops import markups_block
 from snfp_core.kernel.markup_records import Pricing, firm_buffers
-from snfp_core.kernel.markups import markups_block
 from snfp_core.kernel.records import Block, Flags, Floats, workspace
 from snfp_core.kernel.responses import PriceSlopes
 from snfp_core.model.choice import ChoiceModel
