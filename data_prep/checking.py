@@ -26,6 +26,7 @@ from snfp.data_prep.tables.weeks import WEEK_ZERO, Origin
 from snfp_core.cell_results import cell_label
 from snfp_core.errors import SnfpError
 from snfp_core.runner import Serial
+from snfp_core.storage_faults import StorageFault, storage_faults
 from snfp_core.wording import counted, percent
 
 _SECONDS = 5
@@ -96,7 +97,10 @@ def _cells_to_try(
 @contextmanager
 def _noting(found: Findings) -> Iterator[None]:
     try:
-        yield
+        with storage_faults("snfp check"):
+            yield
+    except StorageFault:
+        raise
     except SnfpError as error:
         found.problems += [] if str(error) in found.problems else [str(error)]
 

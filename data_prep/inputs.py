@@ -1,12 +1,12 @@
 """Which files a run reads. This goes by names alone and imports nothing heavy, so that it is quick."""
 
-import glob
 import os
 import re
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path, PurePath
 
+from snfp.data_prep.listing import files_at, is_file, literal_start, matching
 from snfp.data_prep.market_settings import Markets, check_together
 from snfp.data_prep.settings import Data
 from snfp_core.errors import InputError, SnfpError, suggest
@@ -44,7 +44,7 @@ def side_files(data: Data, markets: Markets) -> list[Path]:
 
 def delivered_files(data: Data) -> list[Path]:
     """The files under `path` that belong to this layout and its categories, in a fixed order."""
-    if data.layout in ("table", "markets") and data.path.is_file():
+    if data.layout in ("table", "markets") and is_file(data.path):
         return [data.path]
     found = sorted(set(_matches(data.path)) - {data.mapping})
     kinds = {path: kind for path in found if (kind := kind_of(path, data))}
@@ -80,7 +80,7 @@ def kind_of(path: PurePath, data: Data) -> str | None:
 
 def root_of(data: Data) -> Path:
     """The file or folder that the user named, or for a glob the folder that it starts from."""
-    return next((place for place in (data.path, *data.path.parents) if place.exists()), Path())
+    return literal_start(data.path)
 
 
 def folders_below(path: PurePath, data: Data) -> tuple[str, ...]:
@@ -163,35 +163,12 @@ def _words(name: str) -> list[str]:
 
 
 def _matches(path: Path) -> Iterator[Path]:
-    roots = [path] if path.exists() else _expand(path)
-    if not roots:
-        _existing(path, "[data] path")
-    for root in roots:
-        yield from _walk(root) if root.is_dir() else [root]
-
-
-def _expand(pattern: Path) -> list[Path]:
-    # The folders that exist are taken literally: their names may hold brackets.
-    base = next((folder for folder in pattern.parents if folder.is_dir()), Path())
-    return [base / match for match in glob.glob(str(pattern.relative_to(base)), root_dir=base, recursive=True)]
-
-
-def _walk(root: Path) -> Iterator[Path]:
-    def refuse(error: OSError) -> None:
-        raise InputError(f"{error.filename}: the folder can't be read ({error.strerror}). Check its permissions.")
-
-    seen = set()
-    for folder, below, names in os.walk(root, onerror=refuse, followlinks=True):
-        if (real := os.path.realpath(folder)) in seen:
-            below.clear()
-            continue
-        seen.add(real)
-        below[:] = sorted(name for name in below if not name.startswith("."))
-        yield from (Path(folder, name) for name in names)
+    for root in matching(path) or [_existing(path, "[data] path")]:
+        yield from files_at(root)
 
 
 def _existing(path: Path, place: str) -> Path:
-    if path.is_file():
+    if is_file(path):
         return path
     near = sorted(os.listdir(path.parent)) if path.parent.is_dir() else []
     hint = suggest(path.name, near) if near else "Paths are relative to the config file."

@@ -14,8 +14,10 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from snfp_core.durability import intact, signature
 from snfp_core.errors import InputError
 from snfp_core.files import PARTIAL_SUFFIX, read_json, replacing, write_json
+from snfp_core.storage_faults import storage_faults
 
 Manifest = dict[str, Any]
 
@@ -82,9 +84,10 @@ def fingerprint(*inputs: object) -> str:
 
 
 def is_kept(folder: Path) -> bool:
-    """Whether a result is there, with all its files."""
+    """Whether a result is there, with all its files whole."""
     try:
-        return all((folder / name).stat().st_size == size for name, size in read_manifest(folder)["files"].items())
+        with storage_faults(folder):
+            return intact(folder, read_manifest(folder)["files"])
     except (OSError, ValueError, KeyError, InputError):
         return False
 
@@ -94,7 +97,7 @@ def keep(folder: Path, make: Callable[[Path], dict[str, Any]]) -> None:
     scratch = Path(tempfile.mkdtemp(PARTIAL_SUFFIX, prefix=f"{folder.name}.", dir=folder.parent))
     try:
         result = make(scratch)
-        write_manifest(scratch, {"result": result, "files": {p.name: p.stat().st_size for p in scratch.iterdir()}})
+        write_manifest(scratch, {"result": result, "files": {p.name: signature(p) for p in scratch.iterdir()}})
         if not is_kept(folder):
             shutil.rmtree(folder, ignore_errors=True)
             scratch.rename(folder)

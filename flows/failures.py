@@ -1,16 +1,21 @@
 """Telling failures apart: which are worth a retry, which are a full disk, and how one crosses to another process."""
 
 import errno
-import os
 import pickle
 import shutil
+import time
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TypeVar
 
 from snfp_core.errors import SnfpError
+from snfp_core.storage_faults import StorageFault, storage_faults, system_error
 
+Output = TypeVar("Output")
+
+_SHORT_DELAYS = (1.0, 10.0)
 _PASSING_ERRNOS = {errno.EAGAIN, errno.EIO, errno.ESTALE, errno.ETIMEDOUT, errno.EHOSTUNREACH, errno.ENETUNREACH}
 _FULL_DISK_ERRNOS = (errno.ENOSPC, errno.EDQUOT)
 _FULL_DISK_ADVICE = "Free some space, or point output at a larger disk. The same command then resumes."
@@ -27,9 +32,21 @@ class WorkersDied(SnfpError):
 def is_transient(error: BaseException) -> bool:
     from snfp.data_prep.inputs import StillCopying
 
-    if isinstance(error, StillCopying | ClusterError | ConnectionError | TimeoutError):
+    if isinstance(error, StillCopying | ClusterError | StorageFault | ConnectionError | TimeoutError):
         return True
     return isinstance(error, OSError) and error.errno in _PASSING_ERRNOS
+
+
+def patiently(step: Callable[[], Output], place: Path) -> Output:
+    """For a look at the files between stages, where no engine would try again after a fault of the storage."""
+    for delay in _SHORT_DELAYS:
+        try:
+            with storage_faults(place):
+                return step()
+        except StorageFault:
+            time.sleep(delay)
+    with storage_faults(place):
+        return step()
 
 
 def require_space(folder: Path, needed: float, stage: str) -> None:
@@ -44,21 +61,9 @@ def explaining_full_disk(folder: Path) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        cause: BaseException | None = error
-        while cause is not None:
-            if _is_full_disk(cause):
-                raise SnfpError(f"{folder}: the disk is full. {_FULL_DISK_ADVICE}") from None
-            cause = cause.__cause__ or cause.__context__
+        if system_error(error, _FULL_DISK_ERRNOS):
+            raise SnfpError(f"{folder}: the disk is full. {_FULL_DISK_ADVICE}") from None
         raise
-
-
-def _is_full_disk(error: BaseException) -> bool:
-    if isinstance(error, OSError) and error.errno is not None:
-        return error.errno in _FULL_DISK_ERRNOS
-    if isinstance(error, SnfpError):  # its text may quote the user's data
-        return False
-    # polars drops the errno and keeps only the system's words for it, in an OSError or in an error of its own.
-    return any(os.strerror(number) in str(error) for number in _FULL_DISK_ERRNOS)
 
 
 def portable(error: Exception, where: str) -> Exception:

@@ -7,13 +7,15 @@ from snfp_core.errors import InputError
 from snfp_core.files import read_json
 from snfp_core.results import FORMAT as RESULTS_FORMAT
 from snfp_core.results import Results, misfit
+from snfp_core.storage_faults import storage_faults
 
 
 def read_results(run_folder: Path) -> dict[str, Any]:
     """The contents of the run's results.json."""
     path = Path(run_folder) / "results.json"
     try:
-        results = read_json(path)
+        with storage_faults(path):
+            results = read_json(path)
     except (FileNotFoundError, NotADirectoryError):
         raise InputError(
             f"{path}: no such file. Give the folder that the config names as output, once a run has finished."

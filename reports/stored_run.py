@@ -14,6 +14,7 @@ from snfp.reports.doubts import Doubts, doubts_of
 from snfp.reports.reading import damaged, dig, read_results
 from snfp.reports.text import sentence
 from snfp_core.errors import ConvergenceError
+from snfp_core.storage_faults import storage_faults
 
 TASTE_PARAMETER = re.compile(r"(sigma|pi|mu|rho)\[(.+)\]")
 
@@ -123,7 +124,8 @@ def _read_summary(path: Path) -> pl.DataFrame:
     if not path.exists():
         return pl.DataFrame(schema=dict.fromkeys(columns, pl.Float64))
     try:
-        frame = pl.read_parquet(path.read_bytes())  # Bytes, since polars takes brackets in a path for a glob.
+        with storage_faults(path):
+            frame = pl.read_parquet(path.read_bytes())  # Bytes, since polars takes brackets in a path for a glob.
     except (OSError, pl.exceptions.PolarsError) as error:
         raise damaged(path, str(error).splitlines()[0]) from None
     if missing := [column for column in columns if column not in frame.columns]:

@@ -11,6 +11,7 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
+from snfp_core.durability import sync
 from snfp_core.errors import InputError
 from snfp_core.privacy import hide_new_file
 
@@ -18,16 +19,32 @@ PARTIAL_SUFFIX = ".partial"
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a temporary name beside `path`, and move it there once the block has succeeded."""
+def replacing(path: Path, synced: bool = False) -> Iterator[Path]:
+    """Yield a temporary name beside `path`, and move it there once the block has succeeded.
+
+    A `synced` file is whole even after a power cut, at the price of waiting for the disk.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}{PARTIAL_SUFFIX}")
     try:
         yield partial
         hide_new_file(partial)
+        if synced:
+            sync(partial)
         os.replace(partial, path)
+        if synced:
+            sync(path.parent)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def require_unicode(path: Path) -> None:
+    """polars and Arrow can't open a path whose name is in an older code page."""
+    try:
+        str(path).encode()
+    except UnicodeEncodeError:
+        shown = os.fsencode(path).decode(errors="backslashreplace")
+        raise InputError(f"{shown}: a name in this path is not UTF-8. Rename that file or folder.") from None
 
 
 def link(source: Path, target: Path) -> None:
@@ -53,10 +70,11 @@ def jsonable(value: Any) -> Any:
     return str(value) if isinstance(value, Path | date) else value
 
 
-def write_json(path: Path, value: Any, indent: int | None = 1) -> None:
+def write_json(path: Path, value: Any, indent: int | None = 1, synced: bool = False) -> None:
     """Without an indent it is several times as quick, which suits the files that nobody reads."""
-    with replacing(path) as partial:
-        partial.write_text(json.dumps(jsonable(value), indent=indent, ensure_ascii=False) + "\n", encoding="utf-8")
+    with replacing(path, synced) as partial:
+        text = json.dumps(jsonable(value), indent=indent, ensure_ascii=False) + "\n"
+        partial.write_text(text, encoding="utf-8", errors="backslashreplace")  # a file's name may not be UTF-8
 
 
 def refuse_newer(path: Path, stored: Any, known: int) -> None:

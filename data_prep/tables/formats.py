@@ -18,7 +18,8 @@ from snfp.data_prep.inputs import fold, is_litter
 from snfp.data_prep.tables import r_data, stata_and_sas, streams, trial_workbook
 from snfp.data_prep.tables.delimited import HEAD_ROWS, LINE, Reading, header_row, named_columns, read_delimited
 from snfp.data_prep.tables.streams import Member
-from snfp_core.errors import InputError, suggest
+from snfp_core.errors import InputError, SnfpError, suggest
+from snfp_core.storage_faults import storage_faults
 
 _CHUNK_ROWS = 500_000
 _MAX_WHOLE_BYTES = 2**30
@@ -227,8 +228,9 @@ def _whole(member: Member, limit: int = _MAX_WHOLE_BYTES, fix: str = _TOO_LARGE)
 def _unreadable(label: str, kind: str) -> Iterator[None]:
     # These libraries raise errors of every kind on a damaged file, and their Rust code may panic.
     try:
-        yield
-    except (InputError, KeyboardInterrupt, SystemExit, GeneratorExit):
+        with storage_faults(label):
+            yield
+    except (SnfpError, KeyboardInterrupt, SystemExit, GeneratorExit):
         raise
     except BaseException as error:
         cause = str(error).partition("\n")[0][:200] or "it is damaged"

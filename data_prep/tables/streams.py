@@ -17,6 +17,7 @@ import numpy as np
 
 from snfp.data_prep.tables import code_pages
 from snfp_core.errors import InputError
+from snfp_core.storage_faults import storage_faults
 
 MAX_LINE_BYTES = 2**20
 MAX_EXPANSION = 200
@@ -210,7 +211,8 @@ def _too_large(label: str) -> InputError:
 @contextmanager
 def _damage_reported(place: str) -> Iterator[None]:
     try:
-        yield
+        with storage_faults(place):
+            yield
     except PermissionError:
         raise InputError(f"{place}: permission to read it is denied. Check its permissions.") from None
     except _DAMAGE as error:

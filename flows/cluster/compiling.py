@@ -10,6 +10,7 @@ from snfp.flows.cluster.dask_runner import meanwhile, worker_count
 from snfp.flows.importing import import_now, without_collecting
 from snfp.flows.terminal import progress, say
 from snfp_core import kernel
+from snfp_core.durability import sync_all
 from snfp_core.kernel.cache import cache_folder
 from snfp_core.runner import Runner
 
@@ -64,6 +65,9 @@ def _compile_in_turn(nests: bool) -> None:
         if (folder := cache_folder()) and not kernel.compiled(nests):
             with suppress(OSError):  # without the lock, we only compile twice
                 stack.enter_context(FileLock(folder / "lock", timeout=_PATIENCE_SECONDS, fallback_to_soft=False))
-        if kernel.compiled(nests):  # compiling, unlike loading, leaves much garbage
+        if loading := kernel.compiled(nests):  # compiling, unlike loading, leaves much garbage
             stack.enter_context(without_collecting())
         kernel.compile_all(nests)
+        if folder and not loading:
+            with suppress(OSError):  # numba trusts its cache, even after a power cut
+                sync_all(list(folder.rglob("*")))

@@ -3,6 +3,7 @@
 import logging
 import os
 import signal
+import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -105,7 +106,7 @@ class DaskRunner:
                     client = stack.enter_context(_remote_client(self._scheduler, self._credentials))
                     _check_cluster(client, self._shared())
                 else:
-                    client = stack.enter_context(_local_client(self._workers or limits.default_workers()))
+                    client = stack.enter_context(_local_client(limits.local_workers(self._workers)))
                 self._client = client
                 self._open = stack.pop_all()
         return self._client
@@ -233,6 +234,8 @@ def _remote_client(address: str, credentials: tls.Credentials | None) -> Iterato
             "answers only at tls://, and only to a certificate that it trusts."
         ) from None
     with client:
+        # An adaptive cluster starts a worker only for a task, and keeps the last one while it holds a result.
+        demand = client.submit(int, key=f"snfp-first-worker-{uuid.uuid4().hex}")
         if not client.nthreads():
             say(f"Waiting for a worker to join {address}")
             try:
@@ -240,6 +243,7 @@ def _remote_client(address: str, credentials: tls.Credentials | None) -> Iterato
             except TimeoutError:
                 raise ClusterError(f"--scheduler {address}: no worker joined within an hour. Start one.") from None
         yield client
+        demand.release()
 
 
 def _check_cluster(client: "Client", shared: list[Path]) -> None:

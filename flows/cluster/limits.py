@@ -1,9 +1,16 @@
-"""The processors and memory that this job may use."""
+"""The processors, memory and open files that this job may use."""
 
 import os
+import sys
+from contextlib import suppress
 from pathlib import Path
 
+from snfp.flows.terminal import say
+from snfp_core.errors import SnfpError
+
 _MEMORY_PER_WORKER = 3 * 2**29
+_FILES_PER_WORKER = 16  # its pipes and sockets in this process, of which about 11 are open at rest
+_FILES_OF_OUR_OWN = 64
 
 
 def cpu_limit() -> int:
@@ -21,6 +28,37 @@ def memory_limit() -> int:
 
 def default_workers() -> int:
     return max(1, min(cpu_limit(), memory_limit() // _MEMORY_PER_WORKER))
+
+
+def local_workers(asked: int | None) -> int:
+    """Those asked for, or the default, but no more than the limit on open files leaves room for."""
+    wanted = asked or default_workers()
+    needed = _FILES_OF_OUR_OWN + _FILES_PER_WORKER * wanted
+    allowed = _raise_open_file_limit(needed)
+    workers = min(wanted, (allowed - _FILES_OF_OUR_OWN) // _FILES_PER_WORKER)
+    cause = f"the limit on open files is {allowed:,}"
+    remedy = f"Have it raised (ulimit -Hn) to {needed:,}"
+    if workers < 1:
+        raise SnfpError(f"No worker can start, as {cause}. {remedy}.")
+    if workers < wanted:
+        say(f"Using {workers:,} of {wanted:,} workers, as {cause}. {remedy} for all of them.")
+    return workers
+
+
+def _raise_open_file_limit(needed: int) -> int:
+    """How many of the `needed` we may open. Any process may raise its soft limit as far as the hard one."""
+    if sys.platform == "win32":  # which has no such limit on sockets and pipes
+        return needed
+    import resource
+
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft == resource.RLIM_INFINITY or soft >= needed:
+        return needed
+    with suppress(ValueError, OSError):  # macOS has a ceiling below its hard limit
+        resource.setrlimit(
+            resource.RLIMIT_NOFILE, (needed if hard == resource.RLIM_INFINITY else min(needed, hard), hard)
+        )
+    return resource.getrlimit(resource.RLIMIT_NOFILE)[0]
 
 
 def cgroup_memory_limits(listing: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")) -> list[int]:

@@ -1,6 +1,7 @@
 """What runs on a Dask worker."""
 
 import pickle
+import socket
 import threading
 import time
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from snfp.flows.failures import portable
 from snfp.flows.importing import without_collecting
 from snfp.flows.version import code_version
 from snfp_core.errors import SnfpError
+from snfp_core.storage_faults import storage_faults
 
 _last = threading.local()  # the function of the current map, so that it is sent and unpickled once
 
@@ -64,8 +66,9 @@ def run_batch(batch: Batch) -> Reply | None:
             with without_collecting():
                 _last.function = pickle.loads(batch.function)
             _last.name = batch.name
-        for item in pickle.loads(batch.items):
-            outputs.append(_last.function(item))
+        with storage_faults(f"On {socket.gethostname()}"):  # here, since an error's cause doesn't travel with it
+            for item in pickle.loads(batch.items):
+                outputs.append(_last.function(item))
     except Exception as raised:
         error = portable(raised, "On a Dask worker")
     return Reply(cloudpickle.dumps((outputs, error)), time.perf_counter() - started)

@@ -13,7 +13,7 @@ from snfp.flows.cluster.dask_runner import open_runner
 from snfp.flows.failures import require_space
 from snfp.flows.stages import stored
 from snfp_core.errors import ConvergenceError, InputError
-from snfp_core.files import write_json
+from snfp_core.files import require_unicode, write_json
 from snfp_core.settings import Estimation, Integration, Spec
 from snfp_core.studies.montecarlo import WITHOUT_ONLINE_PASS, Experiment, tabulate
 from snfp_core.studies.simulation import CHUNK, DESIGNS, PRODUCTS
@@ -27,6 +27,7 @@ _FIGURES = {"bias": "bias", "rmse": "RMSE", "length": "95% length", "coverage": 
 
 def simulate(arguments: argparse.Namespace) -> None:
     folder, markets, design = arguments.folder.absolute(), arguments.markets, DESIGNS[arguments.design]
+    require_unicode(folder)
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder} already exists and is not an empty folder. Name a new one.")
     folder.mkdir(parents=True, exist_ok=True)
@@ -76,7 +77,8 @@ def montecarlo(arguments: argparse.Namespace) -> None:
         print(_format(name, table))
     if arguments.output:
         settings = {key: value for key, value in vars(arguments).items() if key not in ("command", "output")}
-        write_json(arguments.output, {"format": 1, "settings": settings, "tables": tables, "replications": outcomes})
+        study = {"format": 1, "settings": settings, "tables": tables, "replications": outcomes}
+        write_json(arguments.output, study, synced=True)
 
 
 def _format(name: str, table: dict[str, Any]) -> str:

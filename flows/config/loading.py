@@ -6,13 +6,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatch
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
+from snfp.data_prep.listing import literal_start
 from snfp.data_prep.market_settings import Markets
 from snfp.data_prep.settings import Data
 from snfp.flows.config.toml_file import read_tables
+from snfp.flows.failures import patiently
 from snfp_core.errors import InputError, SnfpError, suggest
+from snfp_core.files import require_unicode
 from snfp_core.settings import (
     Cells,
     Conduct,
@@ -116,7 +120,8 @@ class Config:
 
 def load_config(path: Path) -> Config:
     path = Path(os.path.abspath(path))
-    tables = {"output": f"runs/{path.stem}"} | read_tables(path)
+    require_unicode(path)
+    tables = {"output": f"runs/{path.stem}"} | patiently(lambda: read_tables(path), path)
     with _naming_each_line(_prefix(path, None)):
         main = build_record(Settings, tables, path.parent)
     variants = {}
@@ -175,10 +180,17 @@ def require_separate_folders(config: Config) -> None:
     output = config.main.output.resolve()
     for settings in (config.main, *config.variants.values()):
         source = settings.data.path.resolve()
-        pattern = source.parts[: source.parts.index("**")] if "**" in source.parts else source.parts
+        literal = literal_start(source)
+        globs = tuple(takewhile(lambda part: part != "**", source.relative_to(literal).parts))
+        pattern = (*literal.parts, *globs)
         # A folder that a glob matches is searched to any depth.
-        if len(pattern) <= len(output.parts) and all(
-            part == wanted or fnmatch(part, wanted) for part, wanted in zip(output.parts, pattern, strict=False)
+        if (
+            output.is_relative_to(literal)
+            and len(pattern) <= len(output.parts)
+            and all(
+                part == wanted or fnmatch(part, wanted)
+                for part, wanted in zip(output.relative_to(literal).parts, globs, strict=False)
+            )
         ):
             raise InputError(
                 f"{config.path.name}: output: {output} is inside the data folder "

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from snfp_core.errors import InputError
+from snfp_core.storage_faults import storage_faults
 from snfp_core.validation import BACKSLASH_ADVICE
 
 _LARGEST_BYTES = 1_000_000
@@ -42,7 +43,7 @@ def _read(path: Path) -> bytes:
     if path.is_dir():
         raise InputError(f"{path}: this is a folder. Name the config file, which ends in .toml.")
     try:
-        with path.open("rb") as file:
+        with storage_faults(path), path.open("rb") as file:
             content = file.read(_LARGEST_BYTES + 1)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Name a config file; `snfp demo` writes one to copy.") from None

@@ -8,6 +8,7 @@ from pathlib import Path
 from snfp.data_prep.inputs import StillCopying
 from snfp.flows.terminal import say
 from snfp_core.errors import InputError
+from snfp_core.storage_faults import storage_faults
 
 State = dict[str, tuple[int, int]]  # by path: the size in bytes, and the last change in nanoseconds
 
@@ -19,7 +20,8 @@ def state_of(files: list[Path]) -> State:
     state = {}
     for path in files:
         try:
-            status = path.stat()
+            with storage_faults(path):
+                status = path.stat()
         except OSError as error:
             raise InputError(f"{path}: {error.strerror}. Correct the path; it is relative to the config.") from None
         state[str(path)] = (status.st_size, status.st_mtime_ns)

@@ -11,10 +11,10 @@ from snfp.flows.cluster.dask_runner import worker_count
 from snfp.flows.config.loading import Config, Settings, naming
 from snfp.flows.run.arrivals import State, require_unchanged, settled, state_of
 from snfp.flows.run.engine import Engine
-from snfp.flows.run.folder import CELLS, RunFolder
+from snfp.flows.run.folder import CELLS, RunFolder, link_files
 from snfp.flows.run.one_cell import CellTask, Outcome
 from snfp.flows.run.plan import after_cleaning
-from snfp.flows.run.publishing import link_files, publish, results_of
+from snfp.flows.run.publishing import publish, results_of
 from snfp.flows.run.reuse import Done, fingerprint
 from snfp.flows.terminal import progress
 from snfp_core.cell_results import CellKeys, cell_label, of_all_cells

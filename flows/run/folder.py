@@ -21,10 +21,12 @@ from filelock import FileLock, Timeout
 
 from snfp.flows.failures import explaining_full_disk
 from snfp.flows.terminal import say
+from snfp_core.durability import sync, sync_all
 from snfp_core.errors import InputError, SnfpError
-from snfp_core.files import PARTIAL_SUFFIX, read_json, refuse_newer, write_json
+from snfp_core.files import PARTIAL_SUFFIX, link, read_json, refuse_newer, write_json
 from snfp_core.privacy import Privacy, as_private_as
 from snfp_core.results import EarlierRun
+from snfp_core.storage_faults import storage_faults
 
 FORMAT = 1
 RESULTS = "results.json"
@@ -33,6 +35,7 @@ CELLS = "cells"  # holds a folder of results for each cell
 MANIFEST = "snfp-manifest.json"
 _LOCK = ".snfp.lock"
 _HOLDER = ".snfp.holder"  # says who has the lock
+_HALFWAY = "The results here are only partly published."
 # A stage's folder, its record, its checkpoints, or scratch for one of these.
 _OUR_STAGE_ENTRY = re.compile(r"\.?(?P<name>[a-z]+-[0-9a-f]{16})(?P<suffix>|\.json|\.keep|\.[\w.]+\.partial)")
 
@@ -50,9 +53,26 @@ class Manifest:
 
 
 def files_below(folder: Path) -> list[str]:
-    start = len(os.path.join(folder, ""))  # pathlib takes many times as long, which tells over many small cells
-    found = (os.path.join(place, name) for place, _, names in os.walk(folder) for name in names)
-    return sorted(path[start:].replace(os.sep, "/") for path in found if os.path.isfile(path))
+    """A fault of the storage is raised, since a list with gaps would pass for all of a stage or of the results."""
+    try:
+        with os.scandir(folder) as listing:  # pathlib takes many times as long, which tells over many small cells
+            entries = list(listing)
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+    found = []
+    for entry in entries:
+        if entry.is_dir(follow_symlinks=False):
+            found += [f"{entry.name}/{name}" for name in files_below(folder / entry.name)]
+        elif entry.is_file():
+            found.append(entry.name)
+    return sorted(found)
+
+
+def link_files(source: Path, target: Path, names: list[str] | None = None) -> None:
+    """Those named, or else all."""
+    for name in files_below(source) if names is None else names:
+        (target / name).parent.mkdir(parents=True, exist_ok=True)
+        link(source / name, target / name)
 
 
 class RunFolder:
@@ -109,22 +129,51 @@ class RunFolder:
             shutil.rmtree(folder, ignore_errors=True)
 
     def publish(self, source: Path, supersedes: Callable[[str], bool], **changes: Any) -> None:
-        """Move the files of `source` into place. Once the manifest names them, a kill only delays that."""
+        """Move the files of `source` into place. If one of them can't go there, the old results are put back."""
         self.finish_publishing()  # a retry must not forget what the last try had yet to remove
         new = files_below(source)
         self.require_ours(new)
         self._hide(source.rglob("*"))
         outgoing = {name for name in self.manifest.files if supersedes(name)} - set(new)
         files = sorted({*self.manifest.files, *new} - outgoing)
-        incoming = source.rename(self.stages / f"incoming-{uuid.uuid4().hex[:16]}")
-        self._save(replace(self.manifest, files=files, incoming=incoming.name, outgoing=sorted(outgoing), **changes))
-        try:
-            self.finish_publishing()
-        except KeyboardInterrupt:
-            self.finish_publishing()
-            raise
+        before = self.manifest
+        refusal = _explaining_refusal(self.root, "The earlier results are as they were.")
+        with self.scratch(f"previous-{'0' * 16}") as previous, refusal:
+            link_files(self.root, previous, [name for name in (*new, *outgoing) if (self.root / name).exists()])
+            self._announce(source, replace(before, files=files, outgoing=sorted(outgoing), **changes))
+            try:
+                self._move_in()
+            except KeyboardInterrupt:
+                self._move_in()
+                raise
+            except OSError:
+                self._put_back(previous, before, new)
+                raise
 
     def finish_publishing(self) -> None:
+        """Complete the renames that a killed run had begun."""
+        with _explaining_refusal(self.root, _HALFWAY):
+            self._move_in()
+
+    def _announce(self, source: Path, manifest: Manifest) -> None:
+        """Once the manifest names the incoming files, a kill or a power cut only delays their arrival."""
+        incoming = source.rename(self.stages / f"incoming-{uuid.uuid4().hex[:16]}")
+        names = files_below(incoming)
+        sync_all([*(incoming / name for name in names), *_folders_of(names, incoming), self.stages])
+        self._save(replace(manifest, incoming=incoming.name))
+
+    def _put_back(self, previous: Path, before: Manifest, new: list[str]) -> None:
+        """Publish again the old files that had already given way, and remove the new ones that had none."""
+        failed = self.stages / str(self.manifest.incoming)
+        arrived = set(new) - set(files_below(failed))
+        old = files_below(previous)
+        with _explaining_refusal(self.root, _HALFWAY), self.scratch(f"restored-{'0' * 16}") as restored:
+            link_files(previous, restored, [name for name in old if name in arrived or not (self.root / name).exists()])
+            self._announce(restored, replace(before, outgoing=sorted(arrived - set(old))))
+            self._move_in()
+        shutil.rmtree(failed, ignore_errors=True)
+
+    def _move_in(self) -> None:
         """results.json leaves first and arrives last: while it is there, every file beside it is of the same run."""
         if self.manifest.incoming is None:
             return
@@ -133,15 +182,21 @@ class RunFolder:
             files = sorted({*self.manifest.files, *self.manifest.outgoing})
             self._save(replace(self.manifest, stamp="", files=files, incoming=None, outgoing=[]))
             return
-        waiting = sorted(files_below(incoming), key=lambda name: name == RESULTS)
-        for folder in {(self.root / name).parent for name in waiting}:
+        waiting = files_below(incoming)
+        folders = _folders_of(waiting, self.root)
+        for folder in folders:
             folder.mkdir(parents=True, exist_ok=True)
         if RESULTS in waiting:
             (self.root / RESULTS).unlink(missing_ok=True)
+            sync(self.root)
         for name in self.manifest.outgoing:
             (self.root / name).unlink(missing_ok=True)
         for name in waiting:
-            os.replace(incoming / name, self.root / name)
+            if name != RESULTS:
+                os.replace(incoming / name, self.root / name)
+        sync_all(folders)
+        if RESULTS in waiting:
+            os.replace(incoming / RESULTS, self.root / RESULTS)
         emptied = {folder for name in self.manifest.outgoing for folder in Path(name).parents[:-1]}
         for folder in sorted(emptied, reverse=True):
             with suppress(OSError):
@@ -172,7 +227,7 @@ class RunFolder:
                 path.unlink(missing_ok=True)
 
     def _save(self, manifest: Manifest) -> None:
-        write_json(self.root / MANIFEST, asdict(manifest))
+        write_json(self.root / MANIFEST, asdict(manifest), synced=True)
         self.manifest = manifest
 
     def _hide(self, paths: Iterable[Path]) -> None:
@@ -197,7 +252,7 @@ def _held(root: Path, privacy: Privacy) -> Iterator[RunFolder]:
     """The lock is the operating system's, so it ends with the process, however that ends."""
     lock = FileLock(root / _LOCK, timeout=0, fallback_to_soft=False)
     try:
-        with explaining_full_disk(root):
+        with explaining_full_disk(root), storage_faults(root):
             root.mkdir(parents=True, exist_ok=True)
             lock.acquire()
     except Timeout:
@@ -219,6 +274,22 @@ def _held(root: Path, privacy: Privacy) -> Iterator[RunFolder]:
     finally:
         (root / _HOLDER).unlink(missing_ok=True)
         lock.release()
+
+
+def _folders_of(names: list[str], root: Path) -> set[Path]:
+    return {root / folder for name in names for folder in PurePosixPath(name).parents}
+
+
+@contextmanager
+def _explaining_refusal(root: Path, state: str) -> Iterator[None]:
+    try:
+        with storage_faults(root):
+            yield
+    except OSError as error:
+        raise SnfpError(
+            f"{error.filename2 or error.filename or root}: this can't be replaced ({error.strerror}). {state} Close it "
+            "if Excel or another program has it open, or check its permissions. Then give the same command again."
+        ) from error
 
 
 def _introduction() -> str:

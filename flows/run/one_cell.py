@@ -130,7 +130,7 @@ def _outcome(done: Done) -> Outcome:
 
 def _digest_of(folder: Path) -> str:
     digests = []
-    for path in sorted(folder.glob("*.parquet")):
+    for path in sorted(path for path in folder.iterdir() if path.suffix == ".parquet"):
         with path.open("rb") as file:
             digests.append(hashlib.file_digest(file, "sha256").hexdigest())
     return fingerprint(digests)

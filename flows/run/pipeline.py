@@ -10,7 +10,7 @@ from snfp.flows.cluster import tls
 from snfp.flows.cluster.compiling import Kernel
 from snfp.flows.cluster.dask_runner import meanwhile, open_runner
 from snfp.flows.config.loading import Config, Settings, naming, require_separate_folders
-from snfp.flows.failures import explaining_full_disk
+from snfp.flows.failures import explaining_full_disk, patiently
 from snfp.flows.importing import import_now
 from snfp.flows.run.arrivals import state_of
 from snfp.flows.run.cell_run import CellRun
@@ -20,8 +20,9 @@ from snfp.flows.run.plan import after_cleaning, plan
 from snfp.flows.run.publishing import Results, assemble, link_tables, publish, stored_results
 from snfp.flows.run.reuse import Done, Stage, cache_name, execute, fingerprint, folder_name
 from snfp.flows.terminal import progress
-from snfp_core.errors import ConvergenceError, InputError
+from snfp_core.errors import ConvergenceError, SnfpError
 from snfp_core.runner import Runner
+from snfp_core.storage_faults import storage_faults
 
 _MOST_ROUNDS = 3
 
@@ -57,18 +58,19 @@ class Run:
 
     def unchanged(self) -> Results | None:
         """The stored results, if they are those of this config, these input files and this code."""
-        stored = stored_results(self._folder)
-        return stored if self._stamp(self._folder_names()) == self._folder.manifest.stamp else None
+        stored = patiently(lambda: stored_results(self._folder), self._folder.root)
+        stamp = patiently(lambda: self._stamp(self._folder_names()), self.config.path)
+        return stored if stamp == self._folder.manifest.stamp else None
 
     def execute(self, engine: Engine) -> Results:
         caches = [cache_name(stage) for stages in self._plans.values() for stage in stages]
         caches += [self._cells.home.name] if self._cells else []
-        self._folder.prune(keep=[*self._folder_names(), *caches])
+        patiently(lambda: self._folder.prune(keep=[*self._folder_names(), *caches]), self._folder.root)
         with open_runner(self._workers, self._scheduler, self._shared_paths, self._credentials) as runner:
             for _ in range(_MOST_ROUNDS):
                 self._all_stages(engine, runner)
                 # A file that arrived meanwhile would leave the variants with other data than the main specification.
-                if not self.config.variants or self._folder_names() == self._folder_names(as_done=False):
+                if not self.config.variants or patiently(self._data_are_as_read, self.config.path):
                     break
                 engine.log("The input files have changed, so the specifications are run again on the same data.")
             else:
@@ -78,6 +80,9 @@ class Run:
         results = engine.call("report", partial(self._publish, engine))
         self._folder.prune(keep=caches)
         return results
+
+    def _data_are_as_read(self) -> bool:
+        return self._folder_names() == self._folder_names(as_done=False)
 
     def _all_stages(self, engine: Engine, runner: Runner) -> None:
         self._failures = {}
@@ -109,7 +114,8 @@ class Run:
     def _publish(self, engine: Engine) -> Results:
         names = self._folder_names()
         stamp = self._stamp(names, as_done=True)
-        with explaining_full_disk(self._folder.root), progress("report", log=engine.log_progress):
+        root = self._folder.root
+        with explaining_full_disk(root), storage_faults(root), progress("report", log=engine.log_progress):
             results = (
                 self._cells.publish(self._finished(None), stamp, names)
                 if self._cells
@@ -159,7 +165,7 @@ def _inputs(config: Config) -> list[Path]:
     found = [config.path]
     stages = [stage for settings in (config.main, *config.variants.values()) for stage in plan(settings)]
     for stage in stages + (after_cleaning(config.main) if config.main.cells else []):
-        with suppress(InputError, OSError):  # the stage itself will explain
+        with suppress(SnfpError, OSError):  # the stage itself will explain
             found += stage.files()
     return found
 
@@ -174,7 +180,7 @@ def _file_counts(done: Done) -> str:
 def open_run(
     config: Config, workers: int | None = None, scheduler: str | None = None, credentials: tls.Credentials | None = None
 ) -> Iterator[Run]:
-    require_separate_folders(config)
+    patiently(partial(require_separate_folders, config), config.path)
     with open_run_folder(config.main.output, _inputs(config)) as folder:
         folder.require_ours([RESULTS, REPORT])
         yield Run(config, folder, workers, scheduler, credentials)

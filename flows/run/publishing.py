@@ -9,11 +9,11 @@ from typing import cast
 
 from snfp import reports
 from snfp.flows.config.loading import Settings
-from snfp.flows.run.folder import CELLS, MANIFEST, REPORT, RESULTS, RunFolder, files_below, open_run_folder
+from snfp.flows.run.folder import CELLS, MANIFEST, REPORT, RESULTS, RunFolder, link_files, open_run_folder
 from snfp.flows.run.reuse import Done
 from snfp.flows.version import versions
 from snfp_core.errors import ConvergenceError
-from snfp_core.files import jsonable, link, read_json, refuse_newer, write_json
+from snfp_core.files import jsonable, read_json, refuse_newer, write_json
 from snfp_core.notices import notice
 from snfp_core.results import FORMAT as RESULTS_FORMAT
 from snfp_core.results import EarlierRun, Results, Variant, merged
@@ -99,13 +99,14 @@ def _report_on_cell(root: Path, cell: str) -> None:
 
 
 def stored_results(folder: RunFolder) -> Results | None:
-    """The published results, unless a file of theirs is missing or results.json is damaged."""
+    """The published results, unless a file of theirs is missing or empty, or results.json is damaged."""
     try:
         results = read_json(folder.root / RESULTS)
     except (FileNotFoundError, ValueError):
         return None
     refuse_newer(folder.root / RESULTS, results, RESULTS_FORMAT)
-    whole = isinstance(results, dict) and all((folder.root / name).exists() for name in folder.manifest.files)
+    files = [folder.root / name for name in folder.manifest.files]
+    whole = isinstance(results, dict) and all(path.exists() and path.stat().st_size for path in files)
     return results if whole and ("parameters" in results or "cells" in results) else None
 
 
@@ -119,9 +120,3 @@ def _history_entry(results: Results) -> EarlierRun:
         },
         "own_price_mean": results["elasticities"]["own_price_mean"],
     }
-
-
-def link_files(source: Path, target: Path) -> None:
-    for name in files_below(source):
-        (target / name).parent.mkdir(parents=True, exist_ok=True)
-        link(source / name, target / name)

@@ -14,8 +14,10 @@ from snfp.flows.run.arrivals import State, require_unchanged, settled
 from snfp.flows.run.folder import FORMAT, RunFolder, files_below
 from snfp.flows.stages.job import Job
 from snfp.flows.version import code_version
+from snfp_core.durability import intact, signature
 from snfp_core.files import PARTIAL_SUFFIX, read_json, refuse_newer, write_json
 from snfp_core.runner import Runner
+from snfp_core.storage_faults import storage_faults
 
 Fragment = dict[str, Any]  # a stage's share of results.json
 
@@ -88,7 +90,7 @@ def execute(
     cache = run_folder.stages / cache_name(stage)
     done = finished(stage, folder)
     if done is None:
-        needed = _least_bytes(stage, earlier, state) - sum(_sizes(cache).values())
+        needed = _least_bytes(stage, earlier, state) - _bytes_below(cache)
         require_space(run_folder.root, max(needed, 0) + _SPARE_BYTES, stage.name)
         if prepare:
             prepare()
@@ -96,7 +98,8 @@ def execute(
             keep.mkdir(exist_ok=True)
             started = time.perf_counter()
             try:
-                fragment = stage.work(Job({key: earlier[key].folder for key in stage.after}, out, keep, cache, run))
+                with storage_faults(run_folder.root):
+                    fragment = stage.work(Job({key: earlier[key].folder for key in stage.after}, out, keep, cache, run))
             finally:
                 # Also after a failure: a file that is half copied looks corrupt, but deserves another try.
                 require_unchanged(state, stage.files())
@@ -124,24 +127,29 @@ def _seal(stage: Stage, out: Path, folder: Path, fragment: Fragment) -> Done:
     record = folder.with_suffix(".json")
     record.unlink(missing_ok=True)
     shutil.rmtree(folder, ignore_errors=True)
-    sizes = _sizes(out.rename(folder))
-    write_json(record, {"format": FORMAT, "fragment": fragment, "files": sizes}, indent=None)
+    out.rename(folder)
+    signatures = {name: signature(folder / name) for name in files_below(folder)}
+    write_json(record, {"format": FORMAT, "fragment": fragment, "files": signatures}, indent=None)
     # Read back, so that a new stage and a reused one give the very same results.
-    return Done(stage.name, folder, read_json(record)["fragment"], sum(sizes.values()), reused=False)
+    return _as_recorded(stage, folder, read_json(record), reused=False)
 
 
 def finished(stage: Stage, folder: Path) -> Done | None:
-    """A finished stage, unless one of its files has since been deleted or cut short."""
+    """A finished stage, unless one of its files has since been deleted or damaged."""
     path = folder.with_suffix(".json")
     try:
         record = read_json(path)
         refuse_newer(path, record, FORMAT)
-        if folder.is_dir() and record["files"].items() <= _sizes(folder).items():
-            return Done(stage.name, folder, record["fragment"], sum(record["files"].values()), reused=True)
+        if folder.is_dir() and intact(folder, record["files"]):
+            return _as_recorded(stage, folder, record, reused=True)
     except (FileNotFoundError, ValueError, KeyError, TypeError):
         pass
     return None
 
 
-def _sizes(folder: Path) -> dict[str, int]:
-    return {name: (folder / name).stat().st_size for name in files_below(folder)}
+def _as_recorded(stage: Stage, folder: Path, record: dict[str, Any], reused: bool) -> Done:
+    return Done(stage.name, folder, record["fragment"], sum(size for size, _ in record["files"].values()), reused)
+
+
+def _bytes_below(folder: Path) -> int:
+    return sum((folder / name).stat().st_size for name in files_below(folder))

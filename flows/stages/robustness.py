@@ -27,7 +27,7 @@ def subsamples(settings: Settings, job: Job) -> Results:
     passes = choose_passes(settings.subsamples.refine, settings.estimation, pilot, full.results)
     elasticity = float(np.array(stored.load(job.folders["elasticities"], "own_price_mean"), float))
     unit = settings.subsamples.unit
-    kept = DiskStore(job.keep)
+    kept = DiskStore(job.keep, synced=True)
 
     def name(task: Task) -> str:
         return f"batch-{task.fraction!r}"

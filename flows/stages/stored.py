@@ -33,7 +33,7 @@ class Shards:
 
     @classmethod
     def at(cls, folder: Path) -> "Shards":
-        names = tuple(sorted(path.name for path in folder.glob("part-*.parquet")))
+        names = tuple(sorted(path.name for path in folder.iterdir() if path.match("part-*.parquet")))
         return cls(folder, names, tuple(pq.read_schema(folder / names[0]).names))
 
     def __len__(self) -> int:

@@ -75,10 +75,11 @@ class DiskStore:
     """One file a bundle: a line of JSON, then the raw arrays. Loading maps the file, so nothing is parsed or copied."""
 
     folder: Path
+    synced: bool = False  # for bundles that a run will trust after a power cut
 
     def save(self, name: str, index: int, arrays: Arrays) -> None:
         layout = {key: (array.dtype.str, array.shape) for key, array in arrays.items()}
-        with replacing(self._path(name, index)) as partial, partial.open("wb") as file:
+        with replacing(self._path(name, index), self.synced) as partial, partial.open("wb") as file:
             file.write(json.dumps({"format": _FORMAT, "arrays": layout}).encode() + b"\n")
             for array in arrays.values():
                 file.write(bytes(-file.tell() % 64))

@@ -91,7 +91,7 @@ class FolderCheckpoints:
     def recall_unfinished(self, kind: Any) -> Any:
         try:
             return self._lasting and self._read(self._lasting / "progress.json", kind)
-        except FileNotFoundError:
+        except (FileNotFoundError, ValueError):  # a power cut may have emptied it
             return None
 
     def _folder(self, step: str) -> Path:

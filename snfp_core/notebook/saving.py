@@ -27,6 +27,7 @@ from snfp_core.model.integration import Scheme
 from snfp_core.notebook.keywords import Arguments
 from snfp_core.notebook.origin import Inputs, used_columns
 from snfp_core.results import Results
+from snfp_core.storage_faults import storage_faults
 from snfp_core.validation import build_record
 
 _FORMAT = 1
@@ -67,7 +68,7 @@ def save_cells(path: Path, cells: list[SavedCell]) -> None:
 @contextmanager
 def _new_archive(path: Path) -> Iterator[zipfile.ZipFile]:
     try:
-        with replacing(path) as partial:
+        with replacing(path, synced=True) as partial:
             partial.touch(mode=0o600)  # it holds rows of the data, and we can't know who may read those
             with zipfile.ZipFile(partial, "w") as archive:
                 yield archive
@@ -97,7 +98,8 @@ def _write(archive: zipfile.ZipFile, folder: str, saved: Saved) -> None:
 
 def read_saved(path: Path) -> Saved | list[SavedCell]:
     try:
-        content = path.read_bytes()
+        with storage_faults(path):
+            content = path.read_bytes()
     except IsADirectoryError:
         raise InputError(f"{path}: this is a folder. For a run's folder, use snfp.read_results.") from None
     except OSError as error:

@@ -1,3 +1,5 @@
+import pytest
+
 from snfp.flows.cluster import limits
 
 
@@ -20,3 +22,17 @@ def test_limits_on_parent_control_groups_are_found(tmp_path):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(limit + "\n")
     assert limits.cgroup_memory_limits(tmp_path / "listing", tmp_path) == [500, 4000]
+
+
+@pytest.mark.parametrize(
+    ("soft", "hard", "workers", "soft_after"), [(256, 4096, 128, 2112), (256, 1024, 60, 1024), (9000, 9000, 128, 9000)]
+)
+def test_the_limit_on_open_files_is_raised_or_else_respected(monkeypatch, capsys, soft, hard, workers, soft_after):
+    resource = pytest.importorskip("resource")
+    limit = {resource.RLIMIT_NOFILE: (soft, hard)}
+    monkeypatch.setattr(resource, "getrlimit", limit.get)
+    monkeypatch.setattr(resource, "setrlimit", limit.__setitem__)
+    monkeypatch.setattr(limits, "default_workers", lambda: 128)
+    assert limits.local_workers(None) == limits.local_workers(128) == workers
+    assert limit[resource.RLIMIT_NOFILE] == (soft_after, hard)
+    assert ("Using 60 of 128 workers" in capsys.readouterr().err) == (workers < 128)

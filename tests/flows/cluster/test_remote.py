@@ -5,6 +5,7 @@ from contextlib import ExitStack
 
 import dask
 import pytest
+from distributed import LocalCluster
 
 from snfp.flows.cluster.dask_runner import open_runner
 from snfp.flows.failures import ClusterError
@@ -62,3 +63,15 @@ def test_a_lost_or_absent_scheduler_is_a_transient_error(cluster):
             list(outputs)
         with pytest.raises(ClusterError, match="no Dask scheduler answers"):
             list(runner.map(abs, [1]))
+
+
+def test_an_adaptive_cluster_without_workers_starts_one(monkeypatch):
+    monkeypatch.setattr("snfp.flows.cluster.dask_runner._SECONDS_FOR_FIRST_WORKER", 30)
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    with LocalCluster(n_workers=0, processes=False, threads_per_worker=1, **loopback) as cluster:
+        cluster.adapt(minimum=0, maximum=1, interval="50ms", wait_count=1)
+        with open_runner(scheduler=cluster.scheduler_address) as runner:
+            assert list(runner.map(abs, [-1, -2])) == [1, 2]
+            time.sleep(0.3)
+            assert cluster.workers, "between two stages, the run would be back in the batch queue"
+        wait_for(lambda: not cluster.workers, seconds=30)

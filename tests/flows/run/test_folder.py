@@ -6,11 +6,15 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from contextlib import nullcontext
+from pathlib import Path
+from unittest.mock import Mock
 
 import pytest
 
 from snfp.flows.run.folder import MANIFEST, files_below, open_run_folder
 from snfp_core.errors import InputError, SnfpError
+from snfp_core.storage_faults import StorageFault
 from tests.flows.support import environment
 
 OLD = {"results.json": "old", "report.html": "old", "tables/a.csv": "old", "matrices/m.parquet": "old"}
@@ -51,7 +55,53 @@ def test_a_users_file_in_the_way_stops_everything(tmp_path, name):
     assert visible(tmp_path) == {name: "mine"}
 
 
-def test_a_kill_at_any_step_of_publishing_never_mixes_two_runs(tmp_path, monkeypatch):
+def hold_open(patch, held):
+    """As on Windows, where a file that Excel has open can be neither replaced, renamed nor deleted."""
+
+    def refusing(call):
+        def refused(*paths, **options):
+            if held in map(Path, paths):
+                raise PermissionError(errno.EACCES, "Access is denied", str(held))
+            return call(*paths, **options)
+
+        return refused
+
+    for name in ("replace", "rename", "unlink"):
+        patch.setattr(os, name, refusing(getattr(os, name)))
+
+
+@pytest.mark.parametrize("hard_links", [True, False])
+@pytest.mark.parametrize("name", [*OLD, "tables/z.csv"])
+def test_a_file_that_cannot_be_replaced_leaves_the_old_results_whole(tmp_path, monkeypatch, name, hard_links):
+    old, new = OLD | {"tables/z.csv": "old"}, NEW | {"tables/z.csv": "new"}
+    publish(tmp_path, old, stamp="old")
+    manifest = (tmp_path / MANIFEST).read_text()
+    with monkeypatch.context() as patch:
+        hold_open(patch, tmp_path / name)
+        if not hard_links:
+            patch.setattr(os, "link", Mock(side_effect=OSError(errno.EPERM, "Operation not permitted")))
+        with pytest.raises(SnfpError, match=f"{name}: this can't be replaced .* earlier results are as they were"):
+            publish(tmp_path, new, stamp="new")
+        assert visible(tmp_path) == old and (tmp_path / MANIFEST).read_text() == manifest
+        assert not list((tmp_path / "stages").iterdir())
+    publish(tmp_path, new)
+    assert visible(tmp_path) == new
+
+
+def test_files_are_on_the_disk_before_they_are_published_and_their_names_before_the_results(tmp_path, monkeypatch):
+    events = []  # the inode of each file or folder that is synced, and the name of each file that arrives
+    rename = os.replace
+    monkeypatch.setattr(os, "fsync", lambda descriptor: events.append(os.fstat(descriptor).st_ino))
+    monkeypatch.setattr(os, "replace", lambda old, new: (rename(old, new), events.append(new.name)))
+    publish(tmp_path, NEW)
+    inodes = {name: (tmp_path / name).stat().st_ino for name in (*NEW, MANIFEST, "tables", ".")}
+    assert {inodes[name] for name in NEW} <= set(events[: events.index(MANIFEST)])
+    assert inodes["tables"] in events[events.index("b.csv") : events.index("results.json")]
+    assert events[-3:] == [inodes[MANIFEST], MANIFEST, inodes["."]]
+
+
+@pytest.mark.parametrize("held", [None, "tables/b.csv"])
+def test_a_kill_at_any_step_of_publishing_or_of_putting_back_never_mixes_two_runs(tmp_path, monkeypatch, held):
     class Killed(BaseException):
         pass
 
@@ -67,8 +117,11 @@ def test_a_kill_at_any_step_of_publishing_never_mixes_two_runs(tmp_path, monkeyp
 
         with monkeypatch.context() as patch:
             patch.setattr(os, "replace", dying)
+            if held:
+                hold_open(patch, root / held)
             try:
-                publish(root, NEW, stamp="new")
+                with pytest.raises(SnfpError) if held else nullcontext():
+                    publish(root, NEW, stamp="new")
                 break
             except Killed:
                 pass
@@ -121,10 +174,15 @@ def test_output_that_is_a_file_is_explained(tmp_path):
 
 
 def interrupted(folder, monkeypatch):
-    """Publish NEW as far as the manifest, as when the storage fails before the first rename."""
-    with folder.scratch("results-" + "0" * 16) as new, monkeypatch.context() as patch, pytest.raises(OSError):
+    """Publish NEW as far as the manifest, as when the storage fails before the first rename and stays down."""
+
+    def fail(*arguments, **options):
+        patch.setattr(os, "replace", fail)
+        raise OSError(errno.ESTALE, "Stale file handle")
+
+    with folder.scratch("results-" + "0" * 16) as new, monkeypatch.context() as patch, pytest.raises(StorageFault):
         write(new, NEW)
-        patch.setattr("pathlib.Path.unlink", lambda path, **_: path.name == "results.json" and os.stat("/no/such"))
+        patch.setattr("pathlib.Path.unlink", lambda path, **_: path.name == "results.json" and fail())
         folder.publish(new, lambda name: True, stamp="new")
 
 

@@ -54,7 +54,22 @@ def test_settings_files_code_and_earlier_stages_each_count(do, copying, source, 
     assert not do(copying).reused
 
 
-@pytest.mark.parametrize("damage", [Path.unlink, lambda path: path.write_text("o")])
+def emptied(path):
+    os.truncate(path, 0)
+
+
+def cut_short(path):
+    os.truncate(path, 1)
+
+
+def zeroed(path):
+    """As when a file's length had reached the disk, and its last bytes had not."""
+    size = path.stat().st_size
+    os.truncate(path, size - 2)
+    os.truncate(path, size)
+
+
+@pytest.mark.parametrize("damage", [Path.unlink, emptied, cut_short, zeroed])
 @pytest.mark.parametrize("victim", [lambda folder: folder / "copy.txt", lambda folder: folder.with_suffix(".json")])
 def test_a_damaged_stage_is_done_again(do, copying, damage, victim):
     damage(victim(do(copying).folder))
