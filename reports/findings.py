@@ -115,17 +115,16 @@ def _margins(run: Run) -> Iterator[Finding]:
     margin, negative, rows = markups.get("lerner_mean"), markups.get("negative_costs"), markups.get("rows")
     if markups.get("unavailable") or not exists(margin):
         return
-    seller = "each firm sets its prices" if markups.get("ownership") == "firm" else "each product is priced on its own"
     doubt = f"In {percent(negative / rows)} of cases the implied cost is below zero." if negative and rows else ""
     if 0 <= margin <= 1:
         yield Finding(
             _hedged(run, f"The implied margin averages {percent(margin)} of price"),
-            f"This assumes that {seller} to maximise profit; costs were not observed. {doubt}".strip(),
+            f"This assumes that {run.conduct}; costs were not observed. {doubt}".strip(),
         )
     else:
         yield Finding(
             "The implied margins are not credible.",
-            f"If {seller} to maximise profit, they average {percent(margin)} of price. {doubt}".strip(),
+            f"If {run.conduct}, they average {percent(margin)} of price. {doubt}".strip(),
         )
 
 
@@ -143,8 +142,19 @@ def _scenarios(run: Run) -> Iterator[Finding]:
                 caveat = f" The price change's 95% interval is {percent(low)} to {percent(high)}.{caveat}"
             yield Finding(
                 _hedged(run, claim),
-                (sentence(scenario.get("description")) + caveat).strip(),
+                (sentence(scenario.get("description")) + caveat + _most_affected(scenario)).strip(),
             )
+
+
+def _most_affected(scenario: dict) -> str:
+    """The mean over all products can be a small part of one firm's change."""
+    changes = {name: dig(firm, "price_change_mean") for name, firm in (scenario.get("firms") or {}).items()}
+    known = {name: change for name, change in changes.items() if exists(change)}
+    if len(known) < 2:
+        return ""
+    name = max(known, key=lambda firm: abs(known[firm]))
+    stands_out = abs(known[name]) > 1.25 * abs(scenario["price_change_mean"])
+    return f" The largest change is for {name}, whose prices {_move(known[name])}." if stands_out else ""
 
 
 def _logit(run: Run) -> Iterator[Finding]:

@@ -99,6 +99,18 @@ class Run:
         return "Random coefficients" if self.random_tastes else "This model"
 
     @property
+    def conduct(self) -> str:
+        """What markups assume, as a clause."""
+        choice = "quantities" if self.get("markups", "conduct") == "cournot" else "prices"
+        clauses = {
+            "firm": f"each firm sets its {choice} to maximise its profit",
+            "market": "all prices are set together, as by one owner",
+            "weights": f"each firm sets its {choice} with the given weights on other firms' profits",
+        }
+        alone = "quantity is set" if choice == "quantities" else "price is set"
+        return clauses.get(self.get("markups", "ownership"), f"each product's {alone} to maximise its own profit")
+
+    @property
     def single_products(self) -> bool:
         return self.get("data", "summary", "products_per_market", "max") == 1
 

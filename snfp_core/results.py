@@ -139,6 +139,7 @@ class MeanElasticities(TypedDict, total=False):
 
 
 class Markups(TypedDict, total=False):
+    conduct: str
     ownership: str
     markup_mean: float | None
     markup_std_error: float | None
@@ -165,6 +166,27 @@ class Surplus(TypedDict, total=False):
     unavailable: str | None
 
 
+class FirmOutcome(TypedDict, total=False):
+    rows: int
+    share_of_sales: float
+    price_change_mean: float | None
+    price_change_std_error: float | None
+    price_change_lower: float | None
+    price_change_upper: float | None
+    price_change_weighted: float | None
+    share_change: float | None
+    profit_before: float | None
+    profit_after: float | None
+    profit_change: float | None
+    profit_change_std_error: float | None
+    profit_change_lower: float | None
+    profit_change_upper: float | None
+    upp: float | None
+    upp_net: float | None
+    pass_through: float | None
+    upp_pass_through: float | None
+
+
 class ScenarioOutcome(TypedDict, total=False):
     description: str
     markets: int
@@ -181,6 +203,13 @@ class ScenarioOutcome(TypedDict, total=False):
     surplus_change_std_error: float | None
     surplus_change_lower: float | None
     surplus_change_upper: float | None
+    profit_change: float | None
+    profit_change_std_error: float | None
+    profit_change_lower: float | None
+    profit_change_upper: float | None
+    pass_through: float | None
+    tax_revenue: float | None
+    firms: dict[str, FirmOutcome]
     unavailable: str | None
 
 

@@ -2,10 +2,14 @@
 
 import math
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Literal
 
 from snfp_core.errors import InputError
 from snfp_core.validation import require, tidy
+
+# Under [conduct] ownership: each row's place in its market as the user listed them, and that market's count of rows.
+LISTING = ("_place", "_listed")
 
 
 @dataclass(frozen=True)
@@ -133,28 +137,60 @@ class Supply:
 
 @dataclass(frozen=True)
 class Conduct:
-    """How firms compete."""
+    """How firms compete. `weights` is a file, or its table by column. `ownership` starts the names of columns."""
 
     model: Literal["bertrand", "single_product", "monopoly", "cournot"] = "bertrand"
+    weights: Path | dict[str, tuple[str | float, ...]] | None = None
+    ownership: str = ""
+    compare: tuple[Literal["bertrand", "single_product", "monopoly", "cournot", "weights"], ...] = ()
 
     def __post_init__(self) -> None:
         tidy(self, "conduct")
+        if self.weights is not None and self.ownership:
+            raise InputError("[conduct]: weights and ownership both say whose profits count. Keep one.")
+        if self.weighted and self.model in ("single_product", "monopoly"):
+            raise InputError(f'[conduct] model: "{self.model}" leaves no room for weights or ownership. Take it out.')
+        distinct = len(set(self.compare)) == len(self.compare) != 1
+        require(distinct, "[conduct] compare", list(self.compare), 'two models or more, as in ["bertrand", "monopoly"]')
+        if "weights" in self.compare and not self.weighted:
+            raise InputError('[conduct] compare: "weights" stands for [conduct] weights or ownership. Give one.')
+
+    @property
+    def weighted(self) -> bool:
+        return self.weights is not None or bool(self.ownership)
+
+    @property
+    def files(self) -> list[Path]:
+        return [self.weights] if isinstance(self.weights, Path) else []
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """A what-if run: prices changed by given fractions, or firms merged with prices in a new Bertrand equilibrium."""
+    """A what-if run: prices changed by given fractions, or a new equilibrium after any of the other changes."""
 
     price_change: dict[str, float] = field(default_factory=dict)
     merge: tuple[str, ...] = ()
+    cost_change: dict[str, float] = field(default_factory=dict)
+    tax: dict[str, float] = field(default_factory=dict)
+    unit_tax: dict[str, float] = field(default_factory=dict)
+    remove: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         tidy(self, "scenarios")
-        if bool(self.price_change) == bool(self.merge):
-            raise InputError("[scenarios]: a scenario needs either price_change or merge, and not both.")
+        if bool(self.price_change) == bool(self.merge or self.cost_change or self.tax or self.unit_tax or self.remove):
+            raise InputError(
+                "[scenarios]: a scenario needs either price_change or merge, and not both. cost_change, tax, unit_tax "
+                "and remove may go with merge, or stand in its place."
+            )
         require(len(set(self.merge)) != 1, "[scenarios] merge", list(self.merge), "two firms or more")
         for name, change in self.price_change.items():
             require(-1 < change <= 10, f"[scenarios] price_change: {name}", change, "a fraction: 0.1 is 10% dearer")
+        for name, change in self.cost_change.items():
+            require(-1 <= change < 5, f"[scenarios] cost_change: {name}", change, "a fraction: -0.05 saves 5%")
+        for name, rate in self.tax.items():
+            require(-1 < rate < 5, f"[scenarios] tax: {name}", rate, "a fraction: 0.1 adds 10% to the firm's price")
+        for name, amount in self.unit_tax.items():
+            require(math.isfinite(amount), f"[scenarios] unit_tax: {name}", amount, "an amount in the units of price")
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from snfp.data_prep.markets.description import Summary
 from snfp.data_prep.tables.side import Lookup
 from snfp_core import keys
 from snfp_core.errors import InputError
+from snfp_core.settings import LISTING
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,9 @@ class ReadyMade:
     def _rows(self, bucket: int, summary: Summary) -> tuple[pl.DataFrame, pl.DataFrame]:
         """The bucket's rows that sold, and those with a share of zero."""
         rows = _keyed(self.alone) if self.alone else exchange.gather(self.scratch, self.writers, bucket)
+        if LISTING[0] in self.needs:  # the rows are still in the files' order
+            counts = pl.int_range(pl.len()).over("_key"), pl.len().over("_key").cast(pl.Int64)
+            rows = rows.with_columns(**dict(zip(LISTING, counts, strict=True)))
         is_zero = pl.col("shares") == 0
         sold = _in_order(summary.ledger.drop(rows, is_zero, "zero_sales"))
         summary.note_names(sold, "product_ids", "firm_ids")

@@ -23,6 +23,7 @@ from snfp.flows.commands.outline import (
 from snfp.flows.config.loading import Settings
 from snfp.flows.run.arrivals import state_of
 from snfp.flows.stages.agent_file import StoredAgents, store_agents
+from snfp.flows.stages.weights_file import conduct_of
 from snfp_core.data.frames import Roles, market_level_keys, market_offsets, require_columns
 from snfp_core.data.store import DiskStore
 from snfp_core.design.making import Design, make_design
@@ -32,14 +33,16 @@ from snfp_core.design.utility import Utility
 from snfp_core.errors import SnfpError
 from snfp_core.estimation.pilot import schemes_for
 from snfp_core.inference.zero_sales import zero_sales
+from snfp_core.model.conduct import conduct_columns
 from snfp_core.model.parameters import Parameters
 from snfp_core.moments.registry import parameters_of
 from snfp_core.notices import Notice
 from snfp_core.runner import Serial
-from snfp_core.settings import Estimation, Spec
+from snfp_core.settings import Conduct, Estimation, Spec
 from snfp_core.studies.groups import require_few_groups
+from snfp_core.substitution.changes import names_in, require_known, require_playable
 from snfp_core.substitution.fitted_demand import check_price_cap
-from snfp_core.substitution.scenarios import names_in, require_known, require_playable
+from snfp_core.substitution.weights_in_use import check_weights
 
 # The rows that the model is tried on, which keep the check to seconds. All the data are worth more, being conclusive.
 _MOST_ROWS = 500_000
@@ -71,9 +74,13 @@ def rehearse(settings: Settings, findings: Findings) -> Verdict:
         agents = _agents(settings, findings, Path(name), verdict)
         if findings.markets.is_empty():
             return verdict
+        settings = _with_weights(settings, findings, verdict)
         whole = findings.whole and findings.markets.height <= _MOST_ROWS
         frames = SampleShards(findings.markets if whole else _first_markets(findings.markets), settings.seed)
         _Rehearsal(settings, frames, agents, whole, DiskStore(Path(name, "design")), verdict).try_model()
+        with verdict.noting(sure=whole):
+            found = check_weights(settings.conduct, frames, Serial())
+            (verdict.warnings if whole else verdict.sample_warnings).extend(found)
     sold = findings.markets.filter(pl.col(Roles.of(findings.columns).share) > 0)
     _try_studies(settings, sold, verdict)
     _try_scenarios(settings, sold, findings.whole, verdict)
@@ -89,6 +96,16 @@ def _agents(settings: Settings, findings: Findings, folder: Path, verdict: Verdi
             return store_agents(settings, findings.columns, findings.origin, folder)
         read_side_table(settings.agents.path, settings.agents.columns, settings.data)
     return None
+
+
+def _with_weights(settings: Settings, findings: Findings, verdict: Verdict) -> Settings:
+    """With the profit weights read, or without them if their file is refused."""
+    with verdict.noting():
+        state_of(settings.conduct.files)
+        conduct = conduct_of(settings, findings.origin)
+        conduct_columns(conduct, findings.markets.columns)
+        return replace(settings, conduct=conduct)
+    return replace(settings, conduct=Conduct())
 
 
 def _first_markets(markets: pl.DataFrame) -> pl.DataFrame:

@@ -91,6 +91,11 @@ class Settings:
 
     def __post_init__(self) -> None:
         require(self.seed >= 0, "seed", self.seed, "zero or a positive whole number")
+        if self.conduct.ownership and self.data.layout != "markets":
+            raise InputError(
+                "[conduct] ownership: these columns follow the order of a market's rows, so they need "
+                'layout = "markets". Give [conduct] weights instead.'
+            )
         by_category = self.cells is not None and "category" in map(str.lower, self.cells.by)
         if len(self.data.categories) > 1 and not by_category:
             raise InputError(

@@ -85,8 +85,8 @@ def _estimation_stages(settings: Settings) -> list[Stage]:
         "design",
         partial(_work, "estimation", "design", settings),
         after=("clean", "shuffle"),  # the clean stage knows how periods are numbered, which agents may need
-        settings=(model, *clusters, settings.agents, supply, conduct),
-        files=lambda: [settings.agents.path] if settings.agents else [],
+        settings=(model, *clusters, settings.agents, supply, conduct, settings.conduct.ownership),
+        files=lambda: [*([settings.agents.path] if settings.agents else []), *conduct.files],
         row_bytes=8 * (2 + terms),
     )
     spec = replace(settings.spec, conduct=conduct)
@@ -109,20 +109,22 @@ def _estimation_stages(settings: Settings) -> list[Stage]:
 
 
 def _analysis_stages(settings: Settings) -> list[Stage]:
-    estimated = ("shuffle", "design", "refine")
+    estimated = ("shuffle", "design", "refine", "clean")
     measured = (settings.spec, settings.elasticities)
     elasticities = Stage(
         "elasticities",
         partial(_work, "substitution", "elasticities", settings),
         after=estimated,
         settings=measured,
+        files=lambda: settings.conduct.files,
         row_bytes=40,
         pair_bytes=8 if settings.elasticities.matrices else 0,
     )
     stages = [elasticities]
     if settings.scenarios:
         work = partial(_work, "substitution", "scenarios", settings)
-        stages.append(Stage("scenarios", work, estimated, settings=(measured, settings.scenarios), growth=0.25))
+        played = (measured, settings.scenarios)
+        stages.append(Stage("scenarios", work, estimated, settings=played, files=elasticities.files, growth=0.25))
     if settings.subsamples:
         work = partial(_work, "robustness", "subsamples", settings)
         after = (*estimated, "pilot", "elasticities")

@@ -17,6 +17,14 @@ Rows = list[list[str]]
 _FILES = (("Report:", REPORT), ("Estimates:", RESULTS), ("Elasticities:", "elasticities"))
 _FILES_OF_CELLS = (("Index:", REPORT), ("Table:", "cells.csv"), ("Estimates:", RESULTS), ("Each cell:", CELLS))
 _MOST_CELLS_SHOWN = 40
+_MOST_FIRMS_SHOWN = 6
+_OF_FIRMS = {
+    "price_change_mean": ("Prices", "+z.2%"),
+    "share_change": ("Sales", "+z.2%"),
+    "profit_change": ("Profit", "+z.2%"),
+    "upp": ("UPP", "z.2%"),
+    "pass_through": ("Pass-through", "z.2f"),
+}
 NOTHING_NEW = "Nothing has changed since the last run, so its results stand."
 
 
@@ -49,7 +57,21 @@ def _of_one_estimate(results: Mapping[str, Any], truth: dict[str, float] | None)
     ]
     if results.get("variants"):
         parts.append(_aligned(_variants(results)))
+    parts += [_scenario(name, outcome) for name, outcome in results.get("scenarios", {}).items()]
     return parts
+
+
+def _scenario(name: str, outcome: Mapping[str, Any]) -> str:
+    heading = _wrapped(f"Scenario {name}: {outcome['description']}")
+    if outcome.get("unavailable"):
+        return f"{heading}\n{outcome['unavailable']}"
+    firms = list(outcome.get("firms", {}).items())[:_MOST_FIRMS_SHOWN]
+    firms.append(("All", {**outcome, "share_change": outcome["inside_share_change"]}))
+    shown = {key: column for key, column in _OF_FIRMS.items() if any(one.get(key) is not None for _, one in firms)}
+    rows = [["Firm", *(head for head, _ in shown.values())]]
+    for firm, one in firms:
+        rows.append([firm, *("" if one.get(k) is None else format(one[k], form) for k, (_, form) in shown.items())])
+    return f"{heading}\n{_aligned(rows)}"
 
 
 def markdown(results: Mapping[str, Any]) -> str:

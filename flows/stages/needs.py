@@ -2,7 +2,7 @@
 
 import re
 
-from snfp_core.settings import Spec
+from snfp_core.settings import LISTING, Spec
 
 
 def needs(spec: Spec) -> tuple[str, ...]:
@@ -14,4 +14,5 @@ def needs(spec: Spec) -> tuple[str, ...]:
     text = re.sub(r"'[^']*'|\"[^\"]*\"", " ", text)
     names = {quoted or bare for quoted, bare in re.findall(r"`([^`]+)`|([^\W\d]\w*)", text)}
     named = ({spec.estimation.weights_by} - {"market"}) | ({model.nests} - {""})
+    named |= set(LISTING if spec.conduct.ownership else ())
     return tuple(sorted(names | named | set(spec.estimation.cluster_columns)))

@@ -1,7 +1,7 @@
 """What the estimation's stages read from disk and leave for one another."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -10,12 +10,16 @@ import pandas as pd
 import polars as pl
 import pyarrow.parquet as pq
 
+from snfp.data_prep import storage
+from snfp.data_prep.tables.weeks import Origin
 from snfp.flows.config.loading import Settings
 from snfp.flows.stages.job import Job
+from snfp.flows.stages.weights_file import conduct_of
 from snfp_core.estimation.chain import Chain
 from snfp_core.estimation.checkpoints import FolderCheckpoints
 from snfp_core.files import read_json, refuse_newer, replacing, write_json
 from snfp_core.model.agents import AgentTable
+from snfp_core.settings import Spec
 from snfp_core.substitution.estimated import Substitution
 from snfp_core.substitution.settling import settled
 
@@ -79,11 +83,18 @@ def write_table(path: Path, table: pl.DataFrame) -> None:
 def chain_of(settings: Settings, job: Job, agents: AgentTable | None = None) -> Chain:
     """The chain of fitting, whose earlier links are in the folders of the stages that `job` comes after."""
     checkpoints = FolderCheckpoints(job.folders, job.out, job.keep)
-    return Chain(Shards.at(job.folders["shuffle"]), agents, settings.spec, checkpoints, job.run)
+    return Chain(Shards.at(job.folders["shuffle"]), agents, _spec_of(settings, job), checkpoints, job.run)
+
+
+def _spec_of(settings: Settings, job: Job) -> Spec:
+    """The stages that use the profit weights come after the clean one, which knows how periods are numbered."""
+    if "clean" not in job.folders or not settings.conduct.files:
+        return settings.spec
+    return replace(settings.spec, conduct=conduct_of(settings, Origin.of(storage.read_manifest(job.folders["clean"]))))
 
 
 def substitution_of(settings: Settings, job: Job) -> Substitution:
     chain = chain_of(settings, job)
     designed, estimate = chain.design(), chain.conclusion().estimate
     cap = settings.elasticities.price_cap
-    return settled(Substitution(chain.sold_frames, designed.design, designed.logits, settings.spec, estimate, cap))
+    return settled(Substitution(chain.sold_frames, designed.design, designed.logits, chain.spec, estimate, cap))

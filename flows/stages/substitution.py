@@ -15,8 +15,8 @@ from snfp.flows.stages.job import Job
 from snfp_core.data.tally import add_sums
 from snfp_core.results import Results
 from snfp_core.settings import Scenario
+from snfp_core.substitution import changes, summaries
 from snfp_core.substitution import scenarios as what_if
-from snfp_core.substitution import summaries
 from snfp_core.substitution.estimated import Substitution
 from snfp_core.substitution.fitted_demand import FittedDemand
 from snfp_core.substitution.headlines import headlines
@@ -25,7 +25,12 @@ from snfp_core.substitution.surplus import price_tastes
 
 _SAMPLE_ROWS = 5000
 _PAIRS_A_FILE = 3_000_000
-_GROUPS = {"products": ("product", ["firm"]), "stores": ("store", []), "weeks": ("week", ["date"])}
+_GROUPS = {
+    "products": ("product", ["firm"]),
+    "stores": ("store", []),
+    "weeks": ("week", ["date"]),
+    "firms": ("firm", []),
+}
 
 
 @dataclass(frozen=True)
@@ -132,30 +137,35 @@ def _long_matrices(demand: FittedDemand, table: pl.DataFrame) -> Iterator[pl.Dat
 
 def scenarios(settings: Settings, job: Job) -> Results:
     substitution = stored.substitution_of(settings, job)
-    known = what_if.names_in(substitution.roles, job.run.map(partial(_names, substitution), substitution.indices))
+    known = changes.names_in(substitution.roles, job.run.map(partial(_names, substitution), substitution.indices))
     for name, scenario in settings.scenarios.items():
         what_if.check_scenario(substitution, name, scenario, known)
     for scenario in settings.scenarios.values():
         substitution = what_if.suited_to(substitution, scenario)
     surplus = price_tastes(substitution).obstacle is None
 
-    sums: dict[str, np.ndarray] = {}
+    sums: dict[str, what_if.Totals] = {}
     by_product = summaries.GroupSums(["scenario", "product"])
     task = partial(_play_block, substitution, settings.scenarios, surplus, job.out)
     for part, table in job.run.map(task, substitution.indices, "Scenarios"):
-        sums = add_sums([sums, part])
+        sums |= {name: sums[name] + totals if name in sums else totals for name, totals in part.items()}
         if table is not None:
             by_product.add(table)
 
-    outcomes, notices = {}, []
+    outcomes, notices, by_firm = {}, [], {}
     for name, scenario in settings.scenarios.items():
-        totals = what_if.Totals(*sums[name])
+        totals = sums[name]
         outcomes[name] = what_if.summarise(substitution, scenario, totals, surplus, job.run)
-        notices += what_if.no_equilibrium(substitution, f"Scenario {name}", totals)
+        notices += what_if.doubts(substitution, f"Scenario {name}", scenario, totals)
+        by_firm[name] = what_if.firm_table(substitution, scenario, totals)
+    if len(firms := pd.concat(by_firm, names=["scenario", "firm"])):
+        stored.write_table(job.out / "summaries" / "scenario_firms.parquet", pl.from_pandas(firms.reset_index()))
     if by_product.parts:
         usable = [name for name, outcome in outcomes.items() if outcome["unavailable"] is None]
         table = by_product.result().filter(pl.col("scenario").is_in(usable))
-        table = table.with_columns(pl.selectors.float() / pl.col("rows")).drop("rows")
+        table = table.with_columns(pl.selectors.float() / pl.col("rows"))
+        table = table.with_columns(price_after=pl.when(pl.col("removed") == 0).then("price_after"))
+        table = table.drop("rows", "removed")
         stored.write_table(job.out / "summaries" / "scenario_products.parquet", table)
     return {"scenarios": outcomes, "warnings": notices}
 
@@ -167,23 +177,25 @@ def _names(substitution: Substitution, index: int) -> pd.DataFrame:
 
 def _play_block(
     substitution: Substitution, scenarios: dict[str, Scenario], surplus: bool, out: Path, index: int
-) -> tuple[dict[str, np.ndarray], pl.DataFrame | None]:
+) -> tuple[dict[str, what_if.Totals], pl.DataFrame | None]:
     demand = substitution.demand(index)
     if not demand.block.markets:
         return {}, None
     before = _rows(substitution, demand).rename({"price": "price_before", "share": "share_before"})
-    tables, sums = [], []
+    tables, sums = [], {}
     for name, scenario in scenarios.items():
-        columns, part = what_if.play(substitution, demand, scenario)
+        columns, sums[name] = what_if.play(substitution, demand, scenario)
         columns["surplus_change"] *= 1.0 if surplus else np.nan
         tables.append(_with_columns(before, columns).select(pl.lit(name).alias("scenario"), pl.all()))
-        sums.append({name: part})
     rows = pl.concat(tables)
     stored.write_table(out / "scenarios" / f"part-{index:05d}.parquet", rows)
     if "product" not in rows.columns:
-        return add_sums(sums), None
-    wanted = pl.selectors.by_name("scenario", "product", "firm", require_all=False) | pl.selectors.ends_with(
-        "_before", "_after"
+        return sums, None
+    ids = pl.selectors.by_name("scenario", "product", "firm", require_all=False)
+    solved = rows.drop_nulls("share_after").select(
+        ids,
+        pl.selectors.starts_with("price_", "share_"),
+        rows=pl.lit(1, pl.Int64),
+        removed=pl.col("price_after").is_null().cast(pl.Int64),
     )
-    solved = rows.drop_nulls("price_after").select(wanted, rows=pl.lit(1, pl.Int64))
-    return add_sums(sums), summaries.sum_by(solved, ["scenario", "product"])
+    return sums, summaries.sum_by(solved, ["scenario", "product"])

@@ -8,11 +8,11 @@ import polars as pl
 from snfp.reports.cells import Cell, aligned, count, hundredfold, interval, number, percentages
 from snfp.reports.elements import Block, Row, Section, Table, by_columns, section
 from snfp.reports.reading import dig
+from snfp.reports.sections.firms import GIVEN, firms_in_scenario
 from snfp.reports.stored_run import Run
 from snfp.reports.text import sentence, texts
 
 _ENDS = ("95% from", "95% to")
-_GIVEN = 1e-10  # a smaller error is that of a change which the scenario itself sets
 
 
 def pricing(run: Run) -> Section:
@@ -23,7 +23,9 @@ def pricing(run: Run) -> Section:
         _scenarios(run),
         _scenario_intervals(run),
     ]
-    blocks += _scenario_products(run)
+    # Files are numbered, since a scenario's name may not be fit for a file.
+    for index, name in enumerate(run.get("scenarios") or {}, 1):
+        blocks += [*firms_in_scenario(run, index, name), _scenario_products(run, index, name)]
     return section("pricing", "Markups and scenarios", blocks)
 
 
@@ -46,10 +48,7 @@ def _markups(run: Run) -> Table:
     ]
     known = [line for line in lines if line[1].value is not None]
     heads, rows = by_columns(dict(zip(("Measure", "Value", *_ENDS), zip(*known, strict=True), strict=False)))
-    owner = (
-        "firms pricing their products jointly" if markups.get("ownership") == "firm" else "each product priced alone"
-    )
-    notes = [f"Costs are implied by Bertrand pricing, with {owner}." if markups else "", _money(run)]
+    notes = [f"Costs are implied by assuming that {run.conduct}." if markups else "", _money(run)]
     return Table("markups", "Markups and consumer surplus", heads, rows, notes)
 
 
@@ -99,6 +98,9 @@ def _scenarios(run: Run) -> Table:
             "Price change (%)": percentages(each("price_change_mean"), 2),
             "Sales change (%)": percentages(each("inside_share_change"), 2),
             "Surplus change": [number(value) for value in each("surplus_change_mean")],
+            "Profit change (%)": percentages(each("profit_change"), 2),
+            "Pass-through": [number(value, 2) for value in each("pass_through")],
+            "Tax revenue": [number(value) for value in each("tax_revenue")],
         }
     )
     notes = ["Markets with no equilibrium are counted, and left out of the means.", _money(run)]
@@ -115,12 +117,13 @@ def _scenario_intervals(run: Run) -> Table:
         ("Price change (%)", "price_change_", 2),
         ("Sales change (%)", "inside_share_change_", 2),
         ("Surplus change", "surplus_change_", None),
+        ("Profit change (%)", "profit_change_", 2),
     )
     rows: list[Row] = [
         (name, title, *_with_interval(scenario, key, decimals))
         for name, scenario in (run.get("scenarios") or {}).items()
         for title, key, decimals in outcomes
-        if (dig(scenario, f"{key}std_error") or 0) > _GIVEN
+        if (dig(scenario, f"{key}std_error") or 0) > GIVEN
     ]
     notes = ["The intervals allow for the parameters' uncertainty, and take the model and the markets as given."]
     return Table(
@@ -128,28 +131,26 @@ def _scenario_intervals(run: Run) -> Table:
     )
 
 
-def _scenario_products(run: Run) -> Iterator[Block]:
+def _scenario_products(run: Run, index: int, name: str) -> Table | None:
     stored = run.summary("scenario_products").drop_nulls("product")
     if stored.is_empty():
-        return
-    # Files are numbered, since a scenario's name may not be fit for a file.
-    for index, name in enumerate(run.get("scenarios") or {}, 1):
-        frame = stored.filter(pl.col("scenario") == name).with_columns(
-            price=pl.col("price_after") / pl.col("price_before") - 1,
-            sales=pl.col("share_after") / pl.col("share_before") - 1,
-        )
-        frame = frame.sort(pl.col("price").abs().round(9), "share_before", descending=True, nulls_last=True)
-        heads, rows = by_columns(
-            {
-                "Product": texts(frame, "product"),
-                "Firm": texts(frame, "firm"),
-                "Price before": aligned(frame["price_before"]),
-                "Price after": aligned(frame["price_after"]),
-                "Price change (%)": percentages(frame["price"], 2),
-                "Share before (%)": aligned(map(hundredfold, frame["share_before"])),
-                "Share after (%)": aligned(map(hundredfold, frame["share_after"])),
-                "Share change (%)": percentages(frame["sales"], 2),
-            }
-        )
-        notes = ["Means over markets, and the change in those means. The largest price changes come first."]
-        yield Table(f"scenario_{index}", f"Scenario \u201c{name}\u201d, by product", heads, rows, notes, folded=8)
+        return None
+    frame = stored.filter(pl.col("scenario") == name).with_columns(
+        price=pl.col("price_after") / pl.col("price_before") - 1,
+        sales=pl.col("share_after") / pl.col("share_before") - 1,
+    )
+    frame = frame.sort(pl.col("price").abs().round(9), "share_before", descending=True, nulls_last=True)
+    heads, rows = by_columns(
+        {
+            "Product": texts(frame, "product"),
+            "Firm": texts(frame, "firm"),
+            "Price before": aligned(frame["price_before"]),
+            "Price after": aligned(frame["price_after"]),
+            "Price change (%)": percentages(frame["price"], 2),
+            "Share before (%)": aligned(map(hundredfold, frame["share_before"])),
+            "Share after (%)": aligned(map(hundredfold, frame["share_after"])),
+            "Share change (%)": percentages(frame["sales"], 2),
+        }
+    )
+    notes = ["Means over markets, and the change in those means. The largest price changes come first."]
+    return Table(f"scenario_{index}", f"Scenario \u201c{name}\u201d, by product", heads, rows, notes, folded=8)

@@ -19,7 +19,7 @@ class _Meaning(NamedTuple):
 _NESTS = _Meaning("grave", "The model has no nests. If these are the nests, name the column in [model] nests.")
 _ONLY_IN_PYBLP = {
     "nesting": _NESTS,
-    "ownership": _Meaning("grave", "Markups and mergers take ownership from the firm's column alone."),
+    "ownership": _Meaning("grave", "Markups and mergers don't follow them. To use them, set [conduct] ownership."),
     "lagindice": _Meaning("grave", "The demand shocks are not differenced over time."),
     "supplyinstrument": _Meaning(
         "note", "It is no supply instrument. Name it, or supply_instruments, in [supply] instruments."
@@ -63,7 +63,7 @@ def _in_data(spec: Spec, formulation: Formulation, columns: list[str]) -> Iterat
     default_clusters = not spec.estimation.cluster_columns and "clustering_ids" not in columns
     # The role matters even where the model uses the column for something else.
     empty_roles = {
-        "firm": (roles.firm is None, _FIRM),
+        "firm": (roles.firm is None and not spec.conduct.ownership, _FIRM),
         "product": (roles.product is None, _PRODUCT),
         "store": (roles.store is None and default_clusters, _STORE),
         "week": (roles.week is None and roles.store is not None, _WEEK),
@@ -75,7 +75,7 @@ def _in_data(spec: Spec, formulation: Formulation, columns: list[str]) -> Iterat
     for name in columns:
         stem = _stem(name)
         empty, meaning = empty_roles.get(stem, (False, _NESTS))
-        if name.startswith("_"):
+        if name.startswith("_") or (spec.conduct.ownership and name.rstrip("0123456789") == spec.conduct.ownership):
             continue
         if empty:
             yield name, meaning

@@ -9,6 +9,7 @@ from snfp_core.notebook.keywords import Arguments, read_arguments, read_cells
 from snfp_core.notebook.origin import Inputs
 from snfp_core.notebook.result import Result
 from snfp_core.substitution.fitted_demand import check_price_cap
+from snfp_core.substitution.weights_in_use import check_weights
 
 
 def estimate(
@@ -95,6 +96,7 @@ def estimate(
         supply: Marginal costs, estimated jointly with demand, as in `{"costs": "1 + w", "instruments": "blp(w)"}`.
             Its other keys are `form`, `absorb`, `lowest_cost` and `covariance`.
         conduct: How firms compete, as in `{"model": "cournot"}`. By default they set prices, as in Bertrand.
+            Its `weights` may be a frame with the columns `firm`, `other` and `weight`.
         weighting: Two-step GMM, or the weights of 2SLS.
         weights_by: What the two-step weights take as independent: `"market"`, `"row"` or a column.
         cluster: What errors are clustered by: `"market"`, `"row"`, a column or two columns. By default it is
@@ -141,6 +143,7 @@ def estimate(
 def _estimate(data: Any, agents: Any, arguments: Arguments, allow_zeros: bool) -> Result:
     inputs = Inputs.of(data, agents, arguments, allow_zeros)
     chain = inputs.chain()
+    check_weights(arguments.conduct, chain.sold_frames, chain.run)  # a refusal need not wait for the estimate
     designed = chain.design()
     check_price_cap(inputs.arguments.elasticities.price_cap, designed.design.utility, designed.design.problem.terms)
     return Result(inputs, chain.conclusion(), designed)

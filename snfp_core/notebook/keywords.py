@@ -11,6 +11,7 @@ import pandas as pd
 
 from snfp_core.data.frames import as_text
 from snfp_core.errors import InputError, suggest
+from snfp_core.notebook.conduct_keyword import with_weights_read
 from snfp_core.settings import Cells, Conduct, Elasticities, Estimation, Integration, Model, Scenario, Spec, Supply
 from snfp_core.validation import build_record, require
 
@@ -91,6 +92,7 @@ def read_arguments(keywords: dict[str, Any]) -> Arguments:
         if given is None or (given is False and name in ("cluster", "demographics")):
             continue
         table, key, kind = homes()[name]
+        given = with_weights_read(given) if name == "conduct" else given
         value = plain(_labelled(given) if name in _BY_NAME else given)
         if name in _FORMULAS:
             value = _formula(name, value)
@@ -113,13 +115,24 @@ def read_cells(cells: Any) -> Cells:
     return build_record(_CellKeyword, {"cells": plain(cells)}).cells
 
 
-def read_scenario(price_change: Any, merge: Any) -> Scenario:
-    """One number changes every price. Ids may be numbers."""
-    changes = plain({} if price_change is None else _labelled(price_change))
-    firms = plain([] if merge is None else merge)
-    if isinstance(changes, int | float):
-        changes = {"*": changes}
-    return Scenario(changes, tuple(map(as_text, firms if isinstance(firms, list) else [firms])))
+@dataclass(frozen=True)
+class _ScenarioKeywords:
+    scenarios: Scenario
+
+
+def read_scenario(**changes: Any) -> Scenario:
+    """One number stands for every product. Ids may be numbers."""
+    table = {}
+    for key, given in changes.items():
+        if given is None:
+            continue
+        if key in ("merge", "remove"):
+            names = plain(given)
+            table[key] = list(map(as_text, names if isinstance(names, list) else [names]))
+        else:
+            entries = plain(_labelled(given))
+            table[key] = {"*": entries} if isinstance(entries, int | float) else entries
+    return build_record(_ScenarioKeywords, {"scenarios": table}).scenarios
 
 
 def plain(value: Any) -> Any:

@@ -10,6 +10,8 @@ from snfp_core.design.formulation import formulate
 from snfp_core.estimation.chain import Chain
 from snfp_core.estimation.checkpoints import MemoryCheckpoints
 from snfp_core.model.agents import MemoryAgents
+from snfp_core.model.conduct import conduct_columns
+from snfp_core.notebook.conduct_keyword import with_listing
 from snfp_core.notebook.keywords import Arguments
 from snfp_core.notebook.shelving import with_shelf
 from snfp_core.runner import Serial
@@ -29,6 +31,7 @@ class Inputs:
         given = frame.drop(columns=["_key", "_row"]).set_axis(
             data.index if isinstance(data, pd.DataFrame) else frame.index
         )
+        frame = with_listing(frame) if arguments.conduct.ownership else frame
         by = arguments.agents.by or (Roles.of(list(frame)).market,)
         table = None if agents is None else MemoryAgents(agents, by, arguments.agents.importance_sampling)
 
@@ -44,4 +47,5 @@ class Inputs:
 def used_columns(arguments: Arguments, columns: list[str], agents: MemoryAgents | None) -> list[str]:
     """Those of the data's columns that the estimate or its tables depend on."""
     used = {*formulate(arguments.spec, columns).variables, *Roles.of(columns).names, *(agents.by if agents else ())}
+    used |= set(conduct_columns(arguments.conduct, columns))
     return [name for name in columns if name in used | {"clustering_ids", "units", "market_size"}]

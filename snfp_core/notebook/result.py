@@ -4,7 +4,8 @@ import os
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 from pathlib import Path
 from typing import Any
 
@@ -21,15 +22,19 @@ from snfp_core.notebook import saving
 from snfp_core.notebook.keywords import read_scenario
 from snfp_core.notebook.origin import Inputs
 from snfp_core.notices import Notice, headed
-from snfp_core.results import Results, about_rounds, merged
+from snfp_core.results import FirmOutcome, Results, about_rounds, merged
 from snfp_core.runner import Serial
 from snfp_core.settings import Scenario
 from snfp_core.substitution import scenarios
+from snfp_core.substitution.changes import names_in
 from snfp_core.substitution.estimated import Substitution
 from snfp_core.substitution.headlines import headlines
 from snfp_core.substitution.pairs import matrices
+from snfp_core.substitution.pricing import passthrough_matrix
 from snfp_core.substitution.settling import settled
 from snfp_core.substitution.surplus import price_tastes
+
+ByProduct = Mapping[Any, float] | pd.Series | float | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,20 +108,58 @@ class Result:
         """Entry [j, k] is the part of j's lost sales that goes to k. The diagonal has the outside good."""
         return self._matrix(market, "diversion")
 
-    def scenario(
-        self, *, price_change: Mapping[Any, float] | pd.Series | float | None = None, merge: Iterable[Any] = ()
-    ) -> pd.DataFrame:
-        """By row: prices, shares and the change in surplus after a change of prices (as fractions) or a merger.
+    def passthrough_matrix(self, market: Any) -> pd.DataFrame:
+        """Entry [j, k] is the rise in product j's price for each small rise in product k's marginal cost."""
+        return self._matrix(market, "passthrough")
 
-        A market without an equilibrium has NaN, and raises a Python warning.
+    def scenario(
+        self,
+        *,
+        price_change: ByProduct = None,
+        merge: Iterable[Any] = (),
+        cost_change: ByProduct = None,
+        tax: ByProduct = None,
+        unit_tax: ByProduct = None,
+        remove: Iterable[Any] = (),
+    ) -> pd.DataFrame:
+        """By row: prices, shares, surplus, profits and upward pricing pressure after a change.
+
+        An amount is one number for every product, or a mapping from a product, `"firm:NAME"` or `"*"`. Any change but
+        `price_change` may go with any other, and moves all prices to a new equilibrium. A market without one has NaN,
+        and raises a Python warning.
+
+        Args:
+            price_change: Fractions, so 0.1 is 10% dearer. Other prices stay as they are.
+            merge: The firms that merge.
+            cost_change: Fractions of marginal cost, so -0.05 is a saving of 5%.
+            tax: Rates, so under 0.1 consumers pay 10% more than the firm receives.
+            unit_tax: Amounts on each unit, in the units of price.
+            remove: The products to take off the shelf, or `"firm:NAME"` for all of a firm's.
         """
-        return self._play(read_scenario(price_change, merge))[0]
+        amounts = {"price_change": price_change, "cost_change": cost_change, "tax": tax, "unit_tax": unit_tax}
+        return self._play(read_scenario(merge=merge, remove=remove, **amounts))[0]
+
+    def scenario_by_firm(self, **changes: Any) -> pd.DataFrame:
+        """For each firm: the changes in its prices, sales and profit, its pricing pressure and its pass-through.
+
+        It takes the keywords of `scenario`. The firms that it names, and the 30 largest, have 95% intervals.
+        """
+        scenario = read_scenario(**changes)
+        _, substitution, totals = self._play(scenario)
+        table = scenarios.firm_table(substitution, scenario, totals)
+        leading = scenarios.summarise(substitution, scenario, totals, False, Serial())["firms"]
+        ends = pd.DataFrame.from_dict(leading, "index", float).filter(regex="_(std_error|lower|upper)$")
+        table = table.join(ends).dropna(axis="columns", how="all")
+        return table[[name for name in FirmOutcome.__annotations__ if name in table]]
 
     def scenario_summary(
-        self, *, price_change: Mapping[Any, float] | pd.Series | float | None = None, merge: Iterable[Any] = ()
+        self, *, price_change: ByProduct = None, merge: Iterable[Any] = (), **changes: Any
     ) -> dict[str, Any]:
-        """The same scenario's means with their 95% intervals, as under `scenarios` in a run's results.json."""
-        scenario = read_scenario(price_change, merge)
+        """A scenario's means with their 95% intervals, as under `scenarios` in a run's results.json.
+
+        It takes the keywords of `scenario`.
+        """
+        scenario = read_scenario(price_change=price_change, merge=merge, **changes)
         _, substitution, totals = self._play(scenario)
         surplus_exists = not self._results["surplus"]["unavailable"]
         return jsonable(scenarios.summarise(substitution, scenario, totals, surplus_exists, Serial()))
@@ -136,12 +179,13 @@ class Result:
     def _play(self, scenario: Scenario) -> tuple[pd.DataFrame, Substitution, scenarios.Totals]:
         substitution = self._substitution
         frames = (substitution.read(index)[1] for index in substitution.indices)
-        scenarios.check_scenario(substitution, "scenario", scenario, scenarios.names_in(substitution.roles, frames))
+        scenarios.check_scenario(substitution, "scenario", scenario, names_in(substitution.roles, frames))
         substitution = scenarios.suited_to(substitution, scenario)
         demands = (substitution.demand(index, ["_row"]) for index in substitution.indices)
+        demands = (demand for demand in demands if demand.block.markets)
         played = [(demand.frame, *scenarios.play(substitution, demand, scenario)) for demand in demands]
-        totals = scenarios.Totals(*np.sum([sums for _, _, sums in played], axis=0))
-        for found in scenarios.no_equilibrium(substitution, "This scenario", totals):
+        totals = reduce(add, (sums for _, _, sums in played))
+        for found in scenarios.doubts(substitution, "This scenario", scenario, totals):
             warnings.warn(headed(found), stacklevel=3)
         table = self._by_row((frame, columns) for frame, columns, _ in played)
         table = table.assign(surplus_change=np.nan) if self._results["surplus"]["unavailable"] else table
@@ -189,6 +233,8 @@ class Result:
                 demand = demand.take(found)
                 rows = self._inputs.data.index[demand.frame["_row"]]
                 labels = demand.frame[roles.product].to_numpy() if roles.product else rows
+                if kind == "passthrough":
+                    return pd.DataFrame(passthrough_matrix(demand, substitution.ownership(demand)), labels, labels)
                 return pd.DataFrame(getattr(next(matrices(demand)), kind)[0], labels, labels)
         raise InputError(f"There is no market {market!r} in the estimate. Pass one of the data's {roles.market}.")
 

@@ -191,6 +191,18 @@ ABOUT_ESTIMATES = {
     "no_equilibrium": Kind(
         "grave", _LOGNORMAL, gist="A scenario has no equilibrium in some markets", touches="scenarios"
     ),
+    "merger_without_effect": Kind(
+        "caution",
+        {"by_firm": 'Use "bertrand" or "cournot" to see what a merger does.'},
+        gist="Under this conduct a merger changes nothing",
+        touches="scenarios",
+    ),
+    "unmatched_weights": Kind(
+        "caution",
+        {"correct": "Correct the table, unless that is as you meant it."},
+        gist="Some profit weights match no firm, or some markets have none",
+        touches="markups",
+    ),
     "failed_replications": Kind(
         "caution", {"larger": "Use larger fractions."}, gist="Some subsamples gave no estimate"
     ),

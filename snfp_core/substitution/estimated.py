@@ -14,6 +14,7 @@ from snfp_core.design.making import Design
 from snfp_core.estimation.fit import Estimate
 from snfp_core.inference.logit import Logits
 from snfp_core.model.choice import choice_model
+from snfp_core.model.conduct import Ownership, conduct_columns, ownership_of
 from snfp_core.model.integration import Scheme
 from snfp_core.model.parameters import Parameters
 from snfp_core.moments.registry import parameters_of
@@ -65,7 +66,9 @@ class Substitution:
     def read(self, index: int, extra: Iterable[str] = (), markets: int | None = None) -> tuple[Arrays, pd.DataFrame]:
         """A block, or its first markets, and its rows of the data."""
         arrays = self.design.problem.blocks.arrays(index)
-        frame = self.frames.read(index, [*self.roles.names, *self.design.utility.variables, *extra])
+        columns = self.frames.columns
+        of_firms = [*conduct_columns(self.spec.conduct, columns), *({"market_size"} & set(columns))]
+        frame = self.frames.read(index, [*self.roles.names, *self.design.utility.variables, *of_firms, *extra])
         frame = frame if arrays["kept"].all() else frame[arrays["kept"]]
         if markets is not None and markets < len(arrays["keys"]):
             arrays = take(arrays, np.arange(markets))
@@ -74,19 +77,21 @@ class Substitution:
     def demand(self, index: int, extra: Iterable[str] = ()) -> FittedDemand:
         return FittedDemand.observed(self.preferences, *self.read(index, extra))
 
-    def firms(self, demand: FittedDemand) -> np.ndarray:
-        """A code for each row's firm. A product without a firm is its own, and has a negative code."""
-        alone = np.arange(len(demand.prices))
-        if self.roles.firm is None:
-            return alone
-        codes = pd.factorize(demand.frame[self.roles.firm])[0]
-        return np.where(codes < 0, -1 - alone, codes)
+    def ownership(self, demand: FittedDemand) -> Ownership:
+        return ownership_of(self.spec.conduct, demand.frame, demand.block.offsets)
+
+    @property
+    def owners_matter(self) -> bool:
+        """Whether a merger changes whose profits count. Where the data name no firms, it joins products."""
+        model = self.spec.conduct.model
+        return model != "monopoly" and not (model == "single_product" and self.roles.firm)
 
     def measure(self, demand: FittedDemand, pairs: PairSums | None = None) -> Piece:
         """With markups, and the plain logit's elasticities to compare."""
-        firms = self.firms(demand)
-        piece = measure(demand, firms, pairs)
-        piece.sums["without_firm"] = moments_of((firms < 0) * 1.0)
+        piece = measure(demand, self.ownership(demand), pairs)
+        by_firm = self.roles.firm and self.owners_matter and not self.spec.conduct.ownership
+        without = demand.frame[self.roles.firm].isna().to_numpy() if by_firm else np.zeros(len(demand.prices))
+        piece.sums["without_firm"] = moments_of(without * 1.0)
         for method in self.logits.estimates:
             self._add_logit(piece, method)
         return piece

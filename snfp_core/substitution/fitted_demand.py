@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from snfp_core.data.blocks import as_block, between, market_sums, offsets_of, rows_of, take
+from snfp_core.data.blocks import as_block, between, market_sums, offsets_of, rows_of, take, take_rows
 from snfp_core.data.store import Arrays
 from snfp_core.design.utility import Utility
 from snfp_core.errors import InputError
@@ -113,6 +113,12 @@ class FittedDemand:
         rows, block = rows_of(self.block.offsets, markets), as_block(take(self.block._asdict(), markets))
         by_row = self.prices[rows], self.delta[rows], self.slopes[rows]
         return FittedDemand(self.preferences, block, self.frame.iloc[rows], *by_row)
+
+    def with_only(self, rows: Flags) -> "FittedDemand":
+        """The same consumers and mean utilities, with fewer products. Markets that are left with none are gone."""
+        block = as_block(take_rows(self.block._asdict(), rows))
+        by_row = self.prices[rows], self.delta[rows], self.slopes[rows]
+        return FittedDemand(self.preferences, block, self.frame[rows], *by_row)
 
     def for_pricing(self) -> "FittedDemand":
         """Without the columns that no change of prices needs, so that taking markets copies less."""

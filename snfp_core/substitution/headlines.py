@@ -16,6 +16,7 @@ from snfp_core.substitution.fitted_demand import FittedDemand
 from snfp_core.substitution.intervals import Means, interval, parts_of_mean, standard_errors
 from snfp_core.substitution.measures import mean, measure, standard_deviation
 from snfp_core.substitution.surplus import PriceTastes
+from snfp_core.substitution.weights_in_use import check_weights
 from snfp_core.wording import agreeing, counted, percent
 
 _MOST_UNDEFINED = 0.01  # beyond this share, a mean over the rest would be a mean over a selected sample
@@ -41,6 +42,7 @@ def headlines(substitution: Substitution, sums: NamedSums, tastes: PriceTastes, 
         notices = [notice("elasticities_withheld", utility.why_withheld)]
     else:
         notices = list(_doubts(substitution, sums, tastes, markups))
+        notices += check_weights(substitution.spec.conduct, substitution.frames, run)
     surplus = None if obstacle else mean(sums["surplus"])
     spread = interval(substitution, "", surplus, errors["surplus"])
     return {
@@ -82,7 +84,10 @@ def _markups(substitution: Substitution, sums: NamedSums, errors: dict[str, floa
             f"In markets with {percent(1 - priced / rows)} of the rows some demand slopes upward, so no price "
             "maximises profit."
         )
-    entries: dict[str, Any] = {"ownership": "firm" if substitution.roles.firm else "product"}
+    conduct = substitution.spec.conduct
+    owners = {"monopoly": "market", "single_product": "product"}.get(conduct.model)
+    owners = "weights" if conduct.weighted else owners or ("firm" if substitution.roles.firm else "product")
+    entries: dict[str, Any] = {"conduct": conduct.model, "ownership": owners}
     for name in _PRICING:
         entries[f"{name}_mean"] = None if unavailable else mean(sums[name])
         entries |= interval(substitution, f"{name}_", entries[f"{name}_mean"], errors[name])
@@ -122,7 +127,7 @@ def _doubts(substitution: Substitution, sums: NamedSums, tastes: PriceTastes, ma
         yield warn("missing_firms", cause)
     if not markups["unavailable"] and markups["negative_costs"] > 0.01 * markups["rows"]:
         cause = (
-            f"Bertrand pricing implies a negative marginal cost in {markups['negative_costs']:,} of "
+            f"The model of pricing implies a negative marginal cost in {markups['negative_costs']:,} of "
             f"{markups['rows']:,} rows, where demand is too inelastic for the price. Doubt the markups and mergers."
         )
         yield warn("negative_costs", cause)
@@ -130,7 +135,7 @@ def _doubts(substitution: Substitution, sums: NamedSums, tastes: PriceTastes, ma
 
 def _parts_of_means(substitution: Substitution, demand: FittedDemand) -> Floats:
     """Means are over rows, but for pairs in cross-price elasticities, and markets in the category's and surplus."""
-    columns = measure(demand, substitution.firms(demand)).columns
+    columns = measure(demand, substitution.ownership(demand)).columns
     with np.errstate(all="ignore"):
         columns["lerner"] = columns["markup"] / demand.prices
     sizes = np.repeat(demand.block.sizes, demand.block.sizes)

@@ -8,6 +8,7 @@ import pandas as pd
 from snfp_core.data.blocks import market_sums, rows_of, take
 from snfp_core.data.store import Arrays
 from snfp_core.kernel.records import Floats, Indices
+from snfp_core.model.conduct import Ownership
 from snfp_core.substitution import pricing
 from snfp_core.substitution.fitted_demand import WIDE, FittedDemand, Preferences
 from snfp_core.substitution.pairs import PairSums
@@ -24,8 +25,8 @@ class Piece:
     sums: dict[str, Floats]
 
 
-def measure(demand: FittedDemand, firms: np.ndarray | None, pairs: PairSums | None = None) -> Piece:
-    """Everything about substitution in these markets, by row. Markups need `firms`, and `pairs` is added to.
+def measure(demand: FittedDemand, ownership: Ownership | None, pairs: PairSums | None = None) -> Piece:
+    """Everything about substitution in these markets, by row. Markups need `ownership`, and `pairs` is added to.
 
     With D_jk = d s_j / d p_k, the elasticity [j, k] is D_jk p_k / s_j, and diversion from j to the outside good is the
     sum over k of D_kj / D_jj.
@@ -34,7 +35,7 @@ def measure(demand: FittedDemand, firms: np.ndarray | None, pairs: PairSums | No
     shares, sizes = block.shares, block.sizes
     own, cross, squares, outside, markup = np.full((5, len(prices)), np.nan)
     surplus = np.empty(block.markets)
-    for response in demand.responses(_FACTORS_FROM):
+    for response in pricing.responses_for(demand, ownership, _FACTORS_FROM):
         rows = response.rows
         margins = response.jacobians.margins(prices[rows])
         own[rows] = margins.own * prices[rows] / shares[rows]
@@ -43,8 +44,8 @@ def measure(demand: FittedDemand, firms: np.ndarray | None, pairs: PairSums | No
         # Nothing is diverted from a product that gains.
         outside[rows] = margins.inside / np.where(margins.own < 0, margins.own, np.nan)
         surplus[response.markets] = response.surplus
-        if firms is not None:
-            markup[rows] = pricing.markups(response.jacobians, margins.own, shares[rows], firms[rows])
+        if ownership is not None:
+            markup[rows] = pricing.markups(response.jacobians, margins.own, shares[rows], ownership.of_rows(rows))
         if pairs:
             pairs.add(demand, response, margins.inside)
     others = np.repeat(sizes - 1.0, sizes)

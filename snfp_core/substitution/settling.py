@@ -30,7 +30,7 @@ def settled(substitution: Substitution) -> Substitution:
         return _settled_for_cap(substitution)
 
     def markups_and_elasticities(current: Substitution, demand: FittedDemand) -> Floats:
-        columns = measure(demand, current.firms(demand)).columns
+        columns = measure(demand, current.ownership(demand)).columns
         return np.concatenate([columns["markup"], columns["own_price"]])
 
     return settled_for(substitution, markups_and_elasticities)
