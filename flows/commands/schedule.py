@@ -1,6 +1,7 @@
 """`snfp schedule`: serve the flow through Prefect until interrupted."""
 
 import hashlib
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -17,16 +18,20 @@ def serve(path: Path, cron: str, timezone: str, port: int | None, workers: int |
     require_separate_folders(config)
     set_defaults()
     schedule = _schedule(cron, timezone)
-    from snfp.flows.scheduling.prefect_flow import scheduled_run
+    from snfp.flows.scheduling.prefect_flow import scheduled_flow
+    from snfp.flows.scheduling.serving import serve_flow
 
     # Two projects may each have a config.toml, and must not take each other's runs.
     stem = "".join(letter if letter.isalnum() else "-" for letter in config.path.stem)
     name = f"{stem}-{hashlib.sha256(bytes(config.path)).hexdigest()[:6]}"
-    with prefect_api(lasting=True, port=port) as address:
+    with prefect_api(lasting=True, port=port) as ui:
         print(f"Serving {config.path.name} as snfp/{name} on the schedule {cron!r} ({timezone}). Ctrl-C stops it.")
-        print(f"Prefect UI: {address}", flush=True)
-        parameters = {"config": str(config.path), "workers": workers, "scheduler": scheduler}
-        scheduled_run.serve(name, schedule=schedule, parameters=parameters, limit=1, print_starting_message=False)
+        if ui.password_file:
+            # Only a terminal gets the password itself: anything else may be a log.
+            shown = f"{ui.password_file.read_text().strip()}, also " if sys.stdout.isatty() else ""
+            print(f"Password: {shown}in {ui.password_file}")
+        print(f"Prefect UI: {ui.address}", flush=True)
+        serve_flow(scheduled_flow(config.path, workers, scheduler), name, schedule)
 
 
 def _schedule(cron: str, timezone: str) -> "Schedule":

@@ -4,14 +4,18 @@ Dask is used through a plain client inside the tasks, so workers never talk to P
 because its keys miss the contents of files; the stages have fingerprints of their own.
 """
 
+import multiprocessing
+import os
+import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
-from prefect import flow, get_run_logger, task
+from prefect import Flow, flow, get_run_logger, task
 from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
 from prefect.runtime import task_run
+from prefect.states import Failed, State
 
 from snfp.flows.config.loading import load_config
 from snfp.flows.failures import is_transient
@@ -63,29 +67,56 @@ class PrefectEngine:
 
 def run_as_flow(path: Path, execute: Callable[[Engine], Results], engine: PrefectEngine) -> Results:
     @flow(name="snfp", persist_result=False)
-    def estimate(config: str) -> Results:
-        results = execute(engine)
-        _record(results, path)
+    def estimate(config: str) -> Results | State:
+        try:
+            results = execute(engine)
+            _record(results, path)
+        except Exception as error:
+            return _failed(error)
         return results
 
-    return estimate(str(path))
+    return cast(Results, estimate(str(path)))  # Prefect raises the error of a failed state
 
 
-@flow(name="snfp", persist_result=False)
-def scheduled_run(config: str, workers: int | None = None, scheduler: str | None = None) -> None:
-    """Estimate demand from a config file, unless nothing has changed since the last run."""
+def scheduled_flow(config: Path, workers: int | None, scheduler: str | None) -> Flow[..., State | None]:
+    """A flow without parameters: whoever can start a run on the server must not choose what it reads or runs on."""
+
+    @flow(name="snfp", persist_result=False)
+    def scheduled_run() -> State | None:
+        """Estimate demand from a config file, unless nothing has changed since the last run."""
+        threading.Thread(target=_exit_with_schedule, daemon=True).start()
+        try:
+            _run_if_changed(config, workers, scheduler)
+        except Exception as error:
+            say(f"The run failed: {error if isinstance(error, SnfpError) else repr(error)}")
+            return _failed(error)
+        return None
+
+    return scheduled_run
+
+
+def _exit_with_schedule() -> None:
+    """A killed schedule gives up its server's port, and we must not report to whoever takes it next."""
+    if schedule := multiprocessing.parent_process():
+        schedule.join()
+        os._exit(1)
+
+
+def _run_if_changed(config: Path, workers: int | None, scheduler: str | None) -> None:
     engine = PrefectEngine()
-    try:
-        with open_run(load_config(Path(config)), workers, scheduler) as run:
-            if run.unchanged():
-                engine.log(NOTHING_NEW)
-            else:
-                results = run.execute(engine)
-                _record(results, run.config.path)
-                say(summary(results, run.config.main.output))
-    except Exception as error:
-        say(f"The run failed: {error if isinstance(error, SnfpError) else repr(error)}")
-        raise
+    with open_run(load_config(config), workers, scheduler) as run:
+        if run.unchanged():
+            engine.log(NOTHING_NEW)
+        else:
+            results = run.execute(engine)
+            _record(results, run.config.path)
+            say(summary(results, run.config.main.output))
+
+
+def _failed(error: Exception) -> State:
+    """Prefect pickles whatever a flow raises into ~/.prefect/storage, and an error may quote rows of the data."""
+    get_run_logger().error("%s", error, exc_info=None if isinstance(error, SnfpError) else error)
+    return Failed(data=error, message=f"{type(error).__name__}: {error}")
 
 
 def _record(results: Results, config: Path) -> None:

@@ -1,21 +1,15 @@
-"""Prefect's settings and server: the user's own, or else one on loopback that can't outlive us.
-
-Prefect's built-in temporary server never fires a schedule, and stays behind when its parent is killed.
-"""
+"""Prefect's settings and server: the user's own, or else a local one. And what to say when it fails us."""
 
 import os
-import socket
-import subprocess
-import sys
-import tempfile
-import threading
-import time
+import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from typing import IO
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
 
-from snfp.flows.terminal import progress, say
-from snfp_core.errors import InputError, SnfpError
+from snfp.flows.scheduling.local_server import WAY_ROUND, local_server
+from snfp.flows.terminal import progress
+from snfp_core.errors import SnfpError
 
 _DEFAULTS = {
     "DO_NOT_TRACK": "1",
@@ -24,9 +18,11 @@ _DEFAULTS = {
     "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
     "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL",  # the full log still goes to the server
 }
-_USUAL_PORT = 4200
-_STARTUP_SECONDS = 300
-_WAY_ROUND = "`snfp run --direct` works without Prefect."
+
+
+class Ui(NamedTuple):
+    address: str
+    password_file: Path | None = None
 
 
 def set_defaults() -> None:
@@ -38,87 +34,89 @@ def set_defaults() -> None:
 @contextmanager
 def prefect_api(
     *, lasting: bool = False, port: int | None = None, meanwhile: Callable[[], None] = lambda: None
-) -> Iterator[str]:
-    """Make a Prefect server reachable, and yield the address of its UI.
+) -> Iterator[Ui]:
+    """Make a Prefect server reachable.
 
     A `lasting` one has a UI and a scheduler. `meanwhile` is work that can be done while a local server starts.
     """
     set_defaults()
-    from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
+    from prefect import settings as names
 
-    settings = get_current_settings()
+    settings = names.get_current_settings()
     if settings.api.url:
-        _require_answer(settings.api.url)
-        yield settings.ui_url or settings.api.url
+        with _explaining_failures(settings.api.url):
+            _require_answer()
+            yield Ui(without_password(settings.ui_url or settings.api.url))
         return
-    port = _free_port(port, _USUAL_PORT if lasting else 0)
-    address = _address(port)
     # A proxy named in the environment must not be asked for our own loopback port.
     no_proxy = ",".join(filter(None, [os.environ.get("no_proxy") or os.environ.get("NO_PROXY"), "127.0.0.1"]))
     os.environ.update(no_proxy=no_proxy, NO_PROXY=no_proxy)
-    with _local_server(port, lasting, meanwhile), temporary_settings({PREFECT_API_URL: f"{address}/api"}):
-        try:
-            yield address
-        finally:
-            _flush()
+    with local_server(lasting, port) as server:
+        meanwhile()
+        with progress("Prefect"):
+            server.wait_until_ready()
+        if lasting:
+            server.write_password()
+        api = f"{server.address}/api"
+        ours = {names.PREFECT_API_URL: api, names.PREFECT_API_AUTH_STRING: server.password, names.PREFECT_API_KEY: None}
+        for setting in ours:
+            os.environ.pop(setting.name, None)  # in the process of a scheduled run, it would override ours
+        with names.temporary_settings(ours), _explaining_failures(api):
+            try:
+                yield Ui(server.address, server.password_file if lasting else None)
+            finally:
+                _flush()
 
 
-def _address(port: int) -> str:
-    return f"http://127.0.0.1:{port}"
+def without_password(url: str) -> str:
+    return re.sub(r"(?<=://)[^/]*@", "", url)
 
 
-def _require_answer(url: str) -> None:
+def is_refusal(error: BaseException) -> bool:
+    """Whether the server is there, and won't let us in."""
+    import httpx
+
+    return isinstance(error, httpx.HTTPStatusError) and error.response.status_code in (401, 403)
+
+
+def _require_answer() -> None:
     from prefect import get_client
 
     with get_client(sync_client=True) as client:
-        if error := client.api_healthcheck():
-            raise SnfpError(
-                f"The Prefect server at {url} does not answer ({error}). "
-                f"Start it, or unset PREFECT_API_URL in your environment or profile. {_WAY_ROUND}"
-            )
-
-
-def _free_port(asked: int | None, preferred: int) -> int:
-    for candidate in [asked] if asked else [preferred, 0]:
-        with suppress(OSError), socket.create_server(("127.0.0.1", candidate)) as probe:
-            return probe.getsockname()[1]
-    raise InputError(f"--port {asked}: this port is in use, or not allowed. Choose another, or leave it out.")
+        client.hello()  # unlike the health check, it needs the password
 
 
 @contextmanager
-def _local_server(port: int, lasting: bool, meanwhile: Callable[[], None]) -> Iterator[None]:
-    say("Starting a Prefect server on loopback" + ("" if lasting else " (--direct runs without one)"))
-    command = [sys.executable, "-P", "-m", __name__, str(port), "lasting" if lasting else "brief"]
-    api = f"{_address(port)}/api"
-    environment = os.environ | {"PREFECT_SERVER_UI_API_URL": api, "PREFECT_API_URL": api}
-    with tempfile.TemporaryFile() as log:
-        # In a session of its own, it is spared Ctrl-C, and so can still record that the run was interrupted.
-        server = subprocess.Popen(
-            command, env=environment, stdin=subprocess.PIPE, stdout=log, stderr=log, start_new_session=True
-        )
-        with server:
-            try:
-                meanwhile()
-                with progress("Prefect"):
-                    _wait_for(server, port, log)
-                yield
-            finally:
-                server.terminate()
-                with suppress(subprocess.TimeoutExpired):
-                    server.wait(5)
-                server.kill()
+def _explaining_failures(url: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        cause = _request_behind(error)
+        if cause is None:
+            raise
+        server = f"The Prefect server at {without_password(url)}"
+        if is_refusal(cause):
+            raise SnfpError(
+                f"{server} refuses our password. Set PREFECT_API_AUTH_STRING to the right user:password or, for "
+                f"Prefect Cloud, PREFECT_API_KEY to a valid key. {WAY_ROUND}"
+            ) from None
+        reason = without_password(str(cause).partition("\n")[0]) or type(cause).__name__
+        raise SnfpError(
+            f"{server} does not answer ({reason}). "
+            f"Start it, or unset PREFECT_API_URL in your environment or profile. {WAY_ROUND}"
+        ) from None
 
 
-def _wait_for(server: "subprocess.Popen[bytes]", port: int, log: IO[bytes]) -> None:
-    deadline = time.monotonic() + _STARTUP_SECONDS
-    while server.poll() is None and time.monotonic() < deadline:
-        # The port opens only once the server is ready.
-        with suppress(OSError), socket.create_connection(("127.0.0.1", port), timeout=1):
-            return
-        time.sleep(0.1)
-    log.seek(0)
-    ending = "\n".join(log.read().decode(errors="replace").strip().splitlines()[-5:])
-    raise SnfpError(f"The Prefect server did not start. {_WAY_ROUND} Its log ends:\n{ending}")
+def _request_behind(error: BaseException | None) -> BaseException | None:
+    """The failed request that Prefect has wrapped in this error, if there is one. Nothing else here makes requests."""
+    import httpx
+
+    if error is None or isinstance(error, SnfpError):
+        return None
+    if isinstance(error, httpx.HTTPError):
+        return error
+    inner = error.exceptions if isinstance(error, BaseExceptionGroup) else [error.__cause__]
+    return next(filter(None, map(_request_behind, inner)), None)
 
 
 def _flush() -> None:
@@ -128,20 +126,3 @@ def _flush() -> None:
 
     for worker in (APILogWorker, EventsWorker):
         worker.drain_all(timeout=10)
-
-
-def _serve(port: int, lasting: bool) -> None:
-    def exit_with_parent() -> None:
-        os.read(0, 1)  # the parent never writes, and its end of the pipe closes however it dies
-        os._exit(0)
-
-    threading.Thread(target=exit_with_parent, daemon=True).start()
-    import uvicorn
-    from prefect.server.api.server import create_app
-
-    app = create_app(ephemeral=not lasting, final=True)
-    uvicorn.run(app, host="127.0.0.1", port=port, log_level="error", timeout_graceful_shutdown=2)
-
-
-if __name__ == "__main__":
-    _serve(int(sys.argv[1]), sys.argv[2] == "lasting")

@@ -2,6 +2,7 @@
 
 import copy
 import json
+import os
 import pickle
 import zipfile
 from pathlib import Path
@@ -31,6 +32,7 @@ def assert_same(one, other, labels=True):
 
 def reloaded(result, folder):
     result.save(folder / "result.zip")
+    assert os.name != "posix" or (folder / "result.zip").stat().st_mode & 0o077 == 0
     return snfp.load(str(folder / "result.zip"))
 
 
