@@ -8,6 +8,8 @@ from typing import TypeGuard
 
 from scipy.special import stdtrit
 
+from snfp_core import wording
+
 MISSING = "\N{EM DASH}"
 MINUS = "\N{MINUS SIGN}"
 
@@ -93,16 +95,12 @@ def percentages(fractions: Iterable[float | None], decimals: int = 1) -> list[Ce
 
 
 def percent(fraction: float | None) -> str:
-    """For sentences. Rounding never turns some into none, or most into all."""
-    if not exists(fraction):
-        return MISSING
-    if 0.995 <= fraction < 1:
-        return "over 99%"
-    return f"{figure(100 * fraction, 2)}%"
+    """For sentences."""
+    return wording.percent(fraction).replace("-", MINUS) if exists(fraction) else MISSING
 
 
 def plural(total: float | None, noun: str) -> str:
-    return f"{count(total)} {noun}{'' if total == 1 else 's'}"
+    return wording.counted(total, noun) if exists(total) else f"{MISSING} {noun}s"
 
 
 def _decimals(value: float, digits: int) -> int:

@@ -4,12 +4,9 @@ from typing import Any, NamedTuple
 
 from snfp.reports.reading import dig
 from snfp_core.notices import REGISTRY, Notice, gravest_first
-from snfp_core.notices.kinds import SEVERITIES
+from snfp_core.notices.kinds import SEVERITIES, Reach
 
 _OF_THE_SINGLE_PASS = ("pilot_unidentified", "projection_binds", "single_pass_far")
-# Any other grave warning doubts the estimate itself.
-_OF_THE_ERRORS = ("clustering_matters", "few_clusters", "dominant_clusters")
-_OF_SCENARIOS = ("no_equilibrium",)
 
 
 class Doubts(NamedTuple):
@@ -17,6 +14,7 @@ class Doubts(NamedTuple):
 
     estimate: list[str]
     errors: list[str]
+    markups: list[str]
     scenarios: list[str]
 
 
@@ -35,10 +33,17 @@ def graded_warnings(fit: dict[str, Any]) -> list[Notice]:
     return gravest_first(graded)
 
 
+def reach_of(code: str) -> Reach:
+    """A warning that this release doesn't know may bear on anything."""
+    return REGISTRY[code].touches if code in REGISTRY else "estimate"
+
+
+def remedies_in(found: Notice) -> list[str]:
+    """The registry's sentences of advice that the message holds."""
+    remedies = REGISTRY[found["code"]].remedies if found["code"] in REGISTRY else {}
+    return [text for text in remedies.values() if text in found["message"]]
+
+
 def doubts_of(fit: dict[str, Any]) -> Doubts:
     grave = list(dict.fromkeys(found["code"] for found in graded_warnings(fit) if found["severity"] == "grave"))
-    return Doubts(
-        estimate=[code for code in grave if code not in (*_OF_THE_ERRORS, *_OF_SCENARIOS)],
-        errors=[code for code in grave if code in _OF_THE_ERRORS],
-        scenarios=[code for code in grave if code in _OF_SCENARIOS],
-    )
+    return Doubts(*([code for code in grave if reach_of(code) == reach] for reach in Doubts._fields))

@@ -52,6 +52,7 @@ class Table:
     heat_map: Chart | None = None
     most_rows: int = MOST_ROWS
     links: Sequence[str] = ()  # for each row: where its first entry leads, if anywhere
+    numbered: bool = False  # of a heat map: whether the rows are numbered, and those numbers head the columns
 
     @property
     def shown(self) -> Sequence[Row]:
@@ -74,7 +75,18 @@ class Table:
         return max((len(str(row[column])) for row in self.shown), default=0)
 
 
-Block = str | Table | Chart
+@dataclass(frozen=True)
+class Remarks:
+    """A list that the page keeps folded."""
+
+    title: str
+    items: Sequence[str]
+
+    def __bool__(self) -> bool:
+        return bool(self.items)
+
+
+Block = str | Table | Chart | Remarks
 
 
 @dataclass(frozen=True)

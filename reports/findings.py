@@ -15,6 +15,7 @@ _SCENARIOS = 3
 class Finding(NamedTuple):
     lead: str
     detail: str = ""
+    doubted: bool = False  # whether a grave warning touches it
 
 
 def findings(run: Run) -> list[Finding]:
@@ -75,8 +76,9 @@ def _products(run: Run) -> Iterator[Finding]:
         )
     elif figure(steepest).text != figure(flattest).text:
         yield Finding(
-            _hedged(run, f"{among}{first} is the most sensitive to its price, and {last} the least"),
+            f"{among}{run.names.of(first)} is the most sensitive to its price, and {run.names.of(last)} the least.",
             f"After a 1% rise, their sales {_move(steepest / 100)} and {_size(flattest / 100)} respectively.",
+            bool(run.doubts.estimate),
         )
 
 
@@ -96,18 +98,19 @@ def _switching(run: Run) -> Iterator[Finding]:
         if exists(outside) and 0 <= outside <= 1 and exists(own) and own < 0:
             kept = f"On average, {percent(1 - outside)} of the sales that a product loses go to its rivals here"
             yield Finding(
-                _hedged(run, kept),
+                f"{kept}.",
                 f"The rest go to products or stores outside the study, or are not bought at all. {rival}.",
+                bool(run.doubts.estimate),
             )
         else:
-            yield Finding(_hedged(run, rival))
+            yield Finding(f"{rival}.", doubted=bool(run.doubts.estimate))
 
 
 def _category(run: Run) -> Iterator[Finding]:
     mean = run.get("elasticities", "category_mean")
     if exists(mean) and not run.single_products:
         claim = f"When all the products' prices rise 1%, their total sales {_move(mean / 100)} on average"
-        yield Finding(_hedged(run, claim))
+        yield Finding(f"{claim}.", doubted=bool(run.doubts.estimate))
 
 
 def _margins(run: Run) -> Iterator[Finding]:
@@ -115,11 +118,15 @@ def _margins(run: Run) -> Iterator[Finding]:
     margin, negative, rows = markups.get("lerner_mean"), markups.get("negative_costs"), markups.get("rows")
     if markups.get("unavailable") or not exists(margin):
         return
-    doubt = f"In {percent(negative / rows)} of cases the implied cost is below zero." if negative and rows else ""
+    doubt = ""
+    if negative and rows:
+        share = f" ({percent(negative / rows)})" if negative / rows >= 0.001 else ""
+        doubt = f"The implied cost is below zero in {negative:,.0f} of {plural(rows, 'observation')}{share}."
     if 0 <= margin <= 1:
         yield Finding(
-            _hedged(run, f"The implied margin averages {percent(margin)} of price"),
+            f"The implied margin averages {percent(margin)} of price.",
             f"This assumes that {run.conduct}; costs were not observed. {doubt}".strip(),
+            bool(run.doubts.estimate or run.doubts.markups),
         )
     else:
         yield Finding(
@@ -141,8 +148,9 @@ def _scenarios(run: Run) -> Iterator[Finding]:
             if exists(low) and exists(high) and percent(low) != percent(high):
                 caveat = f" The price change's 95% interval is {percent(low)} to {percent(high)}.{caveat}"
             yield Finding(
-                _hedged(run, claim),
+                f"{claim}.",
                 (sentence(scenario.get("description")) + caveat + _most_affected(scenario)).strip(),
+                bool(run.doubts.estimate or run.doubts.markups or (failed and run.doubts.scenarios)),
             )
 
 
@@ -197,10 +205,6 @@ def _movement(run: Run) -> Iterator[Finding]:
             f"Since the previous run, the mean elasticity {change}.",
             f"That run had {plural(markets, 'market')}." if (markets := history[0].get("markets")) else "",
         )
-
-
-def _hedged(run: Run, claim: str) -> str:
-    return f"{claim}, if the estimate holds." if run.doubts.estimate else f"{claim}."
 
 
 def _move(fraction: float) -> str:

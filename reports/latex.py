@@ -3,6 +3,7 @@
 import re
 import textwrap
 import unicodedata
+from dataclasses import replace
 
 from snfp.reports.cells import MINUS, MISSING, Cell, Parameter
 from snfp.reports.elements import Row, Table
@@ -34,6 +35,10 @@ _LATIN_LACKING = "ĦħĸĿŀŉŦŧ\u017f"
 
 
 def latex_table(table: Table) -> str:
+    if table.numbered:
+        ranks = [f"[{rank}]" for rank in range(1, len(table.rows) + 1)]
+        rows = [[f"{rank} {name}", *cells] for rank, (name, *cells) in zip(ranks, table.rows, strict=True)]
+        table = replace(table, heads=[table.heads[0], *ranks], rows=rows)
     lines = [line for index, row in enumerate(table.shown) for line in _body(row, index in table.rules)]
     caption = rf"\caption{{{escape(table.title)}}}\label{{tab:{table.name}}}"
     wrapped = sum(max(len(str(cell)) for cell in row) // 25 for row in table.shown)
@@ -135,7 +140,7 @@ def _header(table: Table) -> list[str]:
 
 
 def _head(head: str, is_number: bool, table: Table) -> str:
-    if table.heat_map and is_number:
+    if table.heat_map and is_number and not table.numbered:
         return rf"\rotatebox{{90}}{{{escape(head)}}}"
     parts = _head_lines(head)
     if len(parts) < 2 or not is_number or isinstance(head, Parameter):

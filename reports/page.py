@@ -1,26 +1,32 @@
 """Putting the sections in order, and writing the page with every table and figure beside it."""
 
+import re
+from dataclasses import replace
 from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from snfp.reports.canvas import save_chart
 from snfp.reports.cells import Cell, Parameter, plural
-from snfp.reports.doubts import graded_warnings
-from snfp.reports.elements import Chart, Section, Table
+from snfp.reports.elements import Chart, Remarks, Section, Table
 from snfp.reports.findings import Finding, findings
 from snfp.reports.latex import latex_table
+from snfp.reports.opening import alarms, shown_warnings
 from snfp.reports.plots import GREEK
+from snfp.reports.product_names import Product
 from snfp.reports.sections.comparisons import comparisons, history
 from snfp.reports.sections.convergence import convergence
 from snfp.reports.sections.data import data
 from snfp.reports.sections.elasticities import elasticities
 from snfp.reports.sections.estimates import estimates
+from snfp.reports.sections.nesting import nests
 from snfp.reports.sections.precision import precision
 from snfp.reports.sections.pricing import pricing
 from snfp.reports.sections.provenance import provenance
 from snfp.reports.sections.subsamples import subsamples
 from snfp.reports.sections.substitution import substitution
+from snfp.reports.sections.two_rounds import rounds
+from snfp.reports.sections.zeros import zeros
 from snfp.reports.spreadsheet import write_csv
 from snfp.reports.stored_run import TASTE_PARAMETER, Run, moment
 from snfp_core.cell_results import cell_label
@@ -28,7 +34,10 @@ from snfp_core.files import replacing
 
 _ORDER = (
     data,
+    zeros,
     estimates,
+    nests,
+    rounds,
     precision,
     convergence,
     elasticities,
@@ -49,6 +58,7 @@ def write_report(run: Run, out: Path) -> None:
 def write_page(
     run: Run, title: str, scope: list[str], found: list[Finding], sections: list[Section], out: Path
 ) -> None:
+    sections = [_with_labels(section, run) for section in sections]
     blocks = [block for section in sections for block in section.blocks]
     tables = [block for block in blocks if isinstance(block, Table)]
     for table in tables:
@@ -65,14 +75,20 @@ def write_page(
             title=title,
             model=_model(run),
             scope=scope,
-            of_cells=bool(run.get("cells")),
             findings=found,
             created=moment(run.get("created")),
-            warnings=graded_warnings(run.results),
+            alarms=alarms(run),
+            cautions=shown_warnings(run, "caution"),
+            notes=shown_warnings(run, "note"),
             sections=sections,
             tiles=tiles,
         ),
     )
+
+
+def _with_labels(section: Section, run: Run) -> Section:
+    blocks = [run.names.within(block) if isinstance(block, Table) else block for block in section.blocks]
+    return replace(section, blocks=blocks)
 
 
 def _model(run: Run) -> str:
@@ -94,6 +110,11 @@ def _greek(text: str) -> tuple[str, str] | None:
     return (GREEK[taste[1]], taste[2]) if taste else None
 
 
+def _pieces(text: str) -> list[str]:
+    """A long key or term may break after its punctuation, which is better than in the middle of a word."""
+    return re.split(r"(?<=[._:(])(?=[^\W\d])", text) if len(text) > 16 and " " not in text else [text]
+
+
 def _environment() -> Environment:
     environment = Environment(
         loader=PackageLoader("snfp.reports"),
@@ -102,8 +123,8 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["greek"] = _greek
-    for kind in (Cell, Chart, Table):
+    environment.filters |= {"greek": _greek, "plural": plural, "pieces": _pieces}
+    for kind in (Cell, Chart, Product, Remarks, Table):
         environment.tests[kind.__name__] = lambda value, kind=kind: isinstance(value, kind)
     return environment
 

@@ -11,6 +11,7 @@ import polars as pl
 
 from snfp.reports.cells import exists
 from snfp.reports.doubts import Doubts, doubts_of
+from snfp.reports.product_names import ProductNames
 from snfp.reports.reading import damaged, dig, read_results
 from snfp.reports.text import sentence
 from snfp_core.errors import ConvergenceError
@@ -25,6 +26,7 @@ _STATS = (
 _COLUMNS = {
     "iterates": ("markets", "parameter", "iterate", "average"),
     "products": ("product", *_STATS),
+    "labels": ("product", "label"),
     "stores": ("store", *_STATS),
     "weeks": ("week", *_STATS),
     "pairs": ("product", "other", "elasticity_mean", "diversion_mean"),
@@ -56,6 +58,10 @@ class Run:
         named = self.summary("products").drop_nulls("product")
         return named.sort("share_total", "product", descending=[True, False], nulls_last=True)
 
+    @cached_property
+    def names(self) -> ProductNames:
+        return ProductNames(dict(self.summary("labels").select("product", "label").drop_nulls().rows()))
+
     @property
     def period(self) -> str:
         """What the column `week` counts."""
@@ -80,6 +86,13 @@ class Run:
     @cached_property
     def doubts(self) -> Doubts:
         return doubts_of(self.results)
+
+    @cached_property
+    def held(self) -> dict[str, float]:
+        """The parameters that never moved in the single pass, with the values at which they stayed."""
+        paths = self.summary("iterates").drop_nulls(["parameter", "iterate"]).group_by("parameter", maintain_order=True)
+        ends = paths.agg(low=pl.col("iterate").min(), high=pl.col("iterate").max(), points=pl.len())
+        return {name: low for name, low, high, points in ends.rows() if low == high and points > 1}
 
     @property
     def random_tastes(self) -> bool:

@@ -12,21 +12,24 @@ from snfp.reports.elements import Chart, Mark, Row, Section, Table, by_columns, 
 from snfp.reports.plots import parameter_title, stroke
 from snfp.reports.reading import dig
 from snfp.reports.stored_run import Run
+from snfp_core.wording import agreeing
 
 _ITERATE = Mark("Iterate", PALE, width=0.7)
 _AVERAGE = Mark("Running average", BLUE, width=1.4)
 _FINAL = Mark("Reported estimate", RED, "dashed", 1.0)
 _FIRST_ROUND = Mark("First round", RED, "dashed", 1.0)
+_WEIGHTINGS = {"2sls": "2SLS", "two_step": "Two-step"}
 _PANELS = 6
+_FAR = 3  # standard errors
 
 
 def convergence(run: Run) -> Section:
-    return section("convergence", "Convergence", [_iterates(run), _diagnostics(run), _refinement(run)])
+    return section("convergence", "Convergence", [_iterates(run), _held(run), _diagnostics(run), _refinement(run)])
 
 
 def _iterates(run: Run) -> Chart | None:
     iterates = run.summary("iterates")
-    stored = set(iterates["parameter"])
+    stored = set(iterates["parameter"]) - set(run.held)
     names = run.leading_parameters(_PANELS, among=stored)
     if not names:
         return None
@@ -41,12 +44,30 @@ def _iterates(run: Run) -> Chart | None:
     ]
     caption = "The iterate moves with every market. Its running average ends at the single-pass estimate."
     caption += f" {len(names)} of {len(stored)} parameters are shown." if len(names) < len(stored) else ""
+    if run.get("method", "refined") and (distance := run.get("diagnostics", "single_pass_distance") or 0) > _FAR:
+        caption += (
+            f" That is {number(distance, 1)} standard errors from the refined estimate, which starts there and doesn't "
+            "depend on it."
+        )
     legend = [_ITERATE, _AVERAGE, _FIRST_ROUND if run.get("first_round") else _FINAL]
     if len(names) % 3 == 0:
         return Chart(
             "iterates", "Path of the iterates", caption, panels, legend, 3, (2.2, 1.9), (0.48, 0.48, 0.14, 0.3)
         )
     return Chart("iterates", "Path of the iterates", caption, panels, legend)
+
+
+def _held(run: Run) -> str:
+    """Their paths would be flat lines, which look like a pass that converged to the wrong place."""
+    if not run.held:
+        return ""
+    parts = []
+    for name, value in run.held.items():
+        final = dig(run.get("first_round") or run.results, "parameters", name, "estimate")
+        moved = exists(final) and number(final).text != number(value).text
+        parts.append(f"{name} at {number(value)}" + (f" (refinement moved it to {number(final)})" if moved else ""))
+    paths = agreeing(len(parts), "it has", "they have")
+    return f"The single pass held {', '.join(parts)}, so {paths} no path to draw."
 
 
 def _path(axes: Axes, name: str, path: pl.DataFrame, final: float | None) -> None:
@@ -88,7 +109,7 @@ def _refinement(run: Run) -> Table:
     heads, rows = by_columns(
         {
             "Iteration": [str(index) for index in range(1, len(steps) + 1)],
-            "Weighting": [str(step.get("weighting") or "") for step in steps],
+            "Weighting": [_WEIGHTINGS.get(kind := step.get("weighting") or "", kind) for step in steps],
             "Objective": [figure(step.get("objective"), 6) for step in steps],
             "Step (standard errors)": [number(step.get("step"), 4) for step in steps],
         }

@@ -1,7 +1,7 @@
 """What was estimated on, and what became of every input row."""
 
 from snfp.reports.cells import count, hundredfold, number, percentages, plural
-from snfp.reports.elements import Row, Section, Table, by_columns, section
+from snfp.reports.elements import Remarks, Row, Section, Table, by_columns, section
 from snfp.reports.sections.coverage import coverage_chart
 from snfp.reports.stored_run import Run
 from snfp.reports.text import sentence
@@ -10,9 +10,11 @@ _EXAMPLES = 3
 
 
 def data(run: Run) -> Section:
-    notes = " ".join(map(sentence, run.get("data", "notes") or []))
+    notes = Remarks("How the input was read", list(map(sentence, run.get("data", "notes") or [])))
+    texts = (entry.get("text") for entry in run.get("data", "coverage", "breaks") or [])
+    breaks = Remarks("What changes at each break", list(filter(None, texts)))
     summary = None if run.get("cells") else _summary(run)  # each cell has its own
-    return section("data", "Data", [summary, _ledger(run), _shelf(run), notes, coverage_chart(run)])
+    return section("data", "Data", [summary, _ledger(run), notes, coverage_chart(run), breaks])
 
 
 def _summary(run: Run) -> Table:
@@ -70,7 +72,7 @@ def _ledger(run: Run) -> Table | None:
     read = run.get("data", "input_rows")
     note = "Every input row is counted once."
     if run.get("data", "zero_sales", "unsold"):
-        note += " A product that didn't sell often has no row, and so is counted only in the next table."
+        note += " A product that didn't sell often has no row, and so is counted only under Zero sales."
     if read not in (None, total):
         note = f"These counts don't add up: the input had {plural(read, 'row')}."
     return Table(
@@ -81,24 +83,3 @@ def _ledger(run: Run) -> Table | None:
         [note],
         rules=[len(ledger)],
     )
-
-
-def _shelf(run: Run) -> Table | None:
-    unsold = run.get("data", "zero_sales", "unsold")
-    on_shelf = run.get("data", "zero_sales", "on_shelf")
-    if unsold is None or not on_shelf:
-        return None
-    counts = [on_shelf - unsold, unsold, on_shelf]
-    heads, body = by_columns(
-        {
-            "On the shelf": ["With a sale", "Without a sale", "Total"],
-            f"Product-{run.period}s": [count(entry) for entry in counts],
-            "Share (%)": percentages((entry / on_shelf for entry in counts), 2),
-        }
-    )
-    notes = [f"A product is on the shelf strictly between its first and last sale in each {run.place}."]
-    if delisted := run.get("data", "zero_sales", "delisted"):
-        notes.append(f"Gaps too long to be chance are left out, with {plural(delisted, f'product-{run.period}')}.")
-    if run.get("data", "layout") == "markets":
-        notes = ["A row with a share of zero is a product on the shelf without a sale."]
-    return Table("shelf", "Products that didn't sell", heads, body, [" ".join(notes)], rules=[2])

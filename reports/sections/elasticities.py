@@ -14,6 +14,7 @@ from snfp.reports.elements import Block, Chart, Mark, Row, Section, Table, by_co
 from snfp.reports.plots import OWN_PRICE, count_outside, histogram, span, stroke, upright, within
 from snfp.reports.stored_run import Run
 from snfp.reports.text import texts
+from snfp_core.wording import counted
 
 _OVERALL = Mark("Mean over all observations", RED)
 _PLAIN = Mark("Mean", BLUE, width=1.0)
@@ -58,7 +59,7 @@ def _headline(run: Run) -> Table:
             ends = interval(mean - reach, mean + reach)
             rows.append([title, estimate(mean, error), number(sd), number(weighted), *ends])
     degrees = run.degrees_of_freedom
-    law = f"a t law with {count(degrees)} degrees of freedom" if degrees else "the normal law"
+    law = f"a t law with {counted(degrees, 'degree')} of freedom" if degrees else "the normal law"
     notes = [
         "Standard errors, in parentheses, come from those of the parameters. SD is the spread across observations.",
         f"The mean's 95% interval follows {law}.",

@@ -8,6 +8,7 @@ from snfp.reports.elements import Row, Section, Table, section
 from snfp.reports.reading import dig
 from snfp.reports.stored_run import Run
 from snfp_core.results import about_rounds
+from snfp_core.wording import agreeing
 
 Fit = dict[str, Any]
 
@@ -55,6 +56,8 @@ def _estimates(run: Run) -> Table:
         head, method = "Single pass", "The single pass was not refined."
     else:
         head, method = "Refined", "The refined estimate is the one to quote, and all else is computed at it."
+        if run.held:
+            method += f" The single pass held {', '.join(run.held)} fixed."
         columns.append((run.model_name, "Single pass", {"parameters": single, "markets": markets}))
     if first_round := run.get("first_round"):
         head, method = "Optimal instruments", f"{about_rounds(run.results)[0]} All else is computed at the last column."
@@ -99,13 +102,15 @@ def _caveats(run: Run) -> list[str]:
     if absorbed := run.get("settings", "model", "absorb"):
         notes.append(f"Absorbed effects: {absorbed if isinstance(absorbed, str) else ', '.join(absorbed)}.")
     if run.nests:
+        notes.append(f"Products are nested by {run.nests}, except in the plain logits.")
+    if lognormal := [name[len("mu[") : -1] for name in run.get("parameters") if name.startswith("mu[")]:
         notes.append(
-            f"Products are nested by {run.nests}. The higher rho is, the more of a product's lost sales stay in its "
-            "nest. The plain logits have no nests."
+            f"Tastes for {', '.join(lognormal)} are lognormal: mu and sigma describe the log of the coefficient's size."
         )
     without_error = [name for name, entry in run.get("parameters").items() if dig(entry, "std_error") is None]
     if at_zero := [name for name in without_error if exists(run.get("parameters", name, "upper"))]:
-        notes.append(f"At zero, {', '.join(at_zero)} has an interval but no standard error.")
+        has = agreeing(len(at_zero), "has an interval", "have intervals")
+        notes.append(f"At zero, {', '.join(at_zero)} {has} but no standard error.")
     if bare := [name for name in without_error if name not in at_zero]:
         notes.append(f"No standard error exists for {', '.join(bare)}, as when a parameter is fixed or at a bound.")
     if not run.withheld:

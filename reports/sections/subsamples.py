@@ -9,7 +9,7 @@ import polars as pl
 from matplotlib.axes import Axes
 
 from snfp.reports.canvas import BLUE, INK, RED
-from snfp.reports.cells import Parameter, count, exists, hundredfold, number
+from snfp.reports.cells import Parameter, count, exists, hundredfold, number, plural
 from snfp.reports.elements import Block, Chart, Mark, Row, Section, Table, section
 from snfp.reports.plots import OWN_PRICE, histogram, parameter_title, span, upright
 from snfp.reports.reading import dig
@@ -84,8 +84,9 @@ def _table(studies: list[Study], name: str, title: str) -> Table:
             )
     notes = [f"Subsamples are drawn by {studies[0].get('unit') or 'market'}."]
     notes += [
-        f"At {_size(study)}: {count(study.get('replications'))} replications, {count(study.get('failed') or 0)} failed"
-        + (f", {count(study['markets_mean'])} markets on average." if study.get("markets_mean") else ".")
+        f"At {_size(study)}: {plural(study.get('replications'), 'replication')}, "
+        f"{count(study.get('failed') or 0)} failed"
+        + (f", {plural(study['markets_mean'], 'market')} on average." if study.get("markets_mean") else ".")
         for study in studies
     ]
     notes.append("Bias, RMSE and the last column are measured from the full-sample estimate.")
@@ -100,7 +101,9 @@ def _figure(run: Run, studies: list[Study], name: str, title: str) -> Chart | No
     if stored.is_empty():
         return None
     stored = stored.filter(pl.col("refined") == bool(studies[0].get("refined")))
-    present = set(stored["parameter"])
+    spreads = stored.group_by("parameter").agg(still=(pl.col("value").n_unique() == 1) & (pl.len() > 1))
+    held = sorted(spreads.filter("still")["parameter"])
+    present = set(stored["parameter"]) - set(held)
     drawn = run.leading_parameters(_DRAWN, among=present) + ([_ELASTICITY] if _ELASTICITY in present else [])
     panels = []
     for parameter in drawn:
@@ -114,6 +117,7 @@ def _figure(run: Run, studies: list[Study], name: str, title: str) -> Chart | No
         return None
     caption = "Histograms of the replications. A parameter's panels share their scale."
     caption += " The table has the other parameters." if len(drawn) < len(present) else ""
+    caption += f" Not drawn, as every replication held the same value: {', '.join(held)}." if held else ""
     columns = len(studies) if 2 <= len(studies) <= 4 else 3
     inches = (round(6.6 / columns, 2), 1.5)
     return Chart(name, title, caption, panels, list(_MARKS.values()), columns, inches, (0.16, 0.44, 0.16, 0.28))

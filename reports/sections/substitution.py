@@ -22,19 +22,20 @@ def substitution(run: Run) -> Section:
     else:
         paired = set(pairs["product"])
         products = [product for product in run.products["product"] if product in paired] or sorted(paired)
-        blocks = [_matrix(pairs, products, run.products.height, "elasticity_mean")]
+        blocks = [_matrix(run, pairs, products, "elasticity_mean")]
         if pairs["diversion_mean"].count():
-            blocks += [_matrix(pairs, products, run.products.height, "diversion_mean"), _rivals(pairs, products)]
+            blocks += [_matrix(run, pairs, products, "diversion_mean"), _rivals(pairs, products)]
         else:
             blocks.append(f"Diversion is not reported. {_UNDEFINED} In some markets, they don't.")
     return section("substitution", "Substitution", blocks if run.get("elasticities") else [])
 
 
-def _matrix(pairs: pl.DataFrame, products: list[str], total: int, column: str) -> Table:
+def _matrix(run: Run, pairs: pl.DataFrame, products: list[str], column: str) -> Table:
+    total = max(run.products.height, run.get("data", "products") or 0)
     shown = products[:_MAPPED]
     chosen = pairs.filter(pl.col("product").is_in(shown) & pl.col("other").is_in(shown))
     values = {(product, other): value for product, other, value in chosen.select("product", "other", column).rows()}
-    scope = f"The {len(shown)} largest of {total:,} products. " if total > len(shown) else ""
+    scope = f"The {len(shown)} largest of {total:,.0f} products. " if total > len(shown) else ""
     if column == "elasticity_mean":
         name, title, sides = "elasticity_matrix", "Own-price and cross-price elasticities", ("Sales of", "Price of")
         note = "The percentage change in the row's sales when the column's price rises by 1%."
@@ -44,14 +45,17 @@ def _matrix(pairs: pl.DataFrame, products: list[str], total: int, column: str) -
         note = "The part of the row's lost sales that goes to the column. The diagonal is the outside good."
         note += " Within a market a row sums to 100; these means need not."
         note += f" {_UNDEFINED}" if None in values.values() else ""
-    return heat_map(name, title, shown, values, sides, f"{scope}{note} Means are over the markets that sell both.")
+    note = f"{scope}{note} Means are over the markets that sell both."
+    return heat_map(name, title, shown, values, sides, note, run.names.of)
 
 
 def _rivals(pairs: pl.DataFrame, products: list[str]) -> Table:
     own = pl.col("product") == pl.col("other")
     outside = dict(pairs.filter(own).select("product", "diversion_mean").rows())
     gains = pairs.filter(~own & (pl.col("diversion_mean") > 0))
-    best = gains.sort("diversion_mean", "other", descending=[True, False]).unique("product", keep="first")
+    # A rival that is seldom on the shelf gains little in all, however much it gains where it is.
+    total = pl.col("diversion_mean") * (pl.col("markets") if "markets" in pairs.columns else 1)
+    best = gains.sort(total, "other", descending=[True, False]).unique("product", keep="first")
     rival, gain = (dict(best.select("product", column).rows()) for column in ("other", "diversion_mean"))
     heads, rows = by_columns(
         {
@@ -62,6 +66,7 @@ def _rivals(pairs: pl.DataFrame, products: list[str]) -> Table:
         }
     )
     notes = [
-        "The closest rival gains the most of the product's lost sales, on average over the markets that sell both."
+        "The closest rival gains the most of the product's lost sales, over all the product's markets.",
+        "Its part is the mean over those that sell both.",
     ]
     return Table("closest_rivals", "Where lost sales go", heads, rows, notes, folded=15)

@@ -42,9 +42,9 @@ def page(browser, report, tmp_path):
     assert events == [address]
 
 
-def test_the_page_opens_with_findings_then_warnings_and_shows_every_figure(page):
-    assert page.locator("h2").all_inner_texts()[:3] == ["Findings", "Warnings", "Data"]
-    assert page.locator("#findings li").nth(3).bounding_box()["y"] < 700
+def test_the_page_opens_with_grave_warnings_then_findings_and_shows_every_figure(page):
+    assert page.locator("h2").all_inner_texts()[:4] == ["Grave warnings", "Findings", "Other warnings", "Data"]
+    assert page.locator("#findings li").first.bounding_box()["y"] < 700
     images = page.evaluate("[...document.images].map(image => image.naturalWidth > 0 && image.alt != '')")
     assert len(images) > 20
     assert all(images)
@@ -53,7 +53,7 @@ def test_the_page_opens_with_findings_then_warnings_and_shows_every_figure(page)
 
 def test_names_stay_text(page):
     assert page.locator("#table-elasticity_matrix tbody th").all_inner_texts()[: len(AWKWARD)] == AWKWARD
-    assert AWKWARD[0] in page.inner_text("#warnings")
+    assert AWKWARD[0] in page.inner_text("#grave")
     assert page.locator("b, script").count() == 0
 
 
@@ -86,8 +86,10 @@ def test_it_prints_with_no_table_cut_off(page):
     assert page.pdf(format="A4").startswith(b"%PDF")
 
 
-def test_warnings_come_gravest_first_and_look_different(page):
-    assert page.locator(".warning strong").all_inner_texts() == ["Grave", "Caution", "Note"]
-    looks = page.evaluate("[...document.querySelectorAll('.warning')].map(e => getComputedStyle(e).backgroundColor)")
+def test_warnings_come_gravest_first_and_notes_are_folded(page):
+    codes = page.locator(".warning code:visible")
+    assert codes.all_inner_texts() == ["serial_correlation", "several_optima"]
+    page.click("text=1 note for the record")
+    assert codes.all_inner_texts() == ["serial_correlation", "several_optima", "singletons"]
+    looks = page.evaluate("[...document.querySelectorAll('.warning strong')].map(e => getComputedStyle(e).color)")
     assert len(set(looks)) == 3
-    assert "A grave warning puts these results in doubt: serial_correlation." in page.inner_text("#findings")

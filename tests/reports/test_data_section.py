@@ -3,6 +3,7 @@
 from matplotlib.figure import Figure
 
 from snfp.reports.sections.data import data
+from snfp.reports.sections.zeros import zeros
 from snfp.reports.stored_run import Run
 from tests.reports.stored_runs import full_results, write_run
 
@@ -25,12 +26,13 @@ FACTS = {
 def blocks(folder, facts):
     results = full_results()
     results["data"] |= facts
-    return {block.name: block for block in data(Run(write_run(folder, results))).blocks if not isinstance(block, str)}
+    run = Run(write_run(folder, results))
+    return {block.name: block for block in data(run).blocks + zeros(run).blocks if hasattr(block, "name")}
 
 
-def test_the_shelf_stands_beside_the_ledger(tmp_path):
+def test_the_shelf_follows_the_ledger(tmp_path):
     found = blocks(tmp_path, FACTS)
-    assert list(found) == ["data_summary", "ledger", "shelf", "coverage"]
+    assert list(found) == ["data_summary", "ledger", "coverage", "shelf"]
     assert [(row[1].value, row[2].value) for row in found["shelf"].rows] == [(750, 75), (250, 25), (1000, 100)]
     assert "40 product-months" in found["shelf"].notes[0]
     assert "share their chain and region, in one month" in found["data_summary"].notes[0]

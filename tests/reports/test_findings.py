@@ -10,7 +10,8 @@ from tests.reports.stored_runs import breakdown, full_results, minimal_results, 
 def say(tmp_path):
     def said(summaries=None, **parts):
         run = Run(write_run(tmp_path, minimal_results() | parts, summaries))
-        return " ".join(f"{lead} {detail}" for lead, detail in findings(run)).replace("\N{MINUS SIGN}", "-")
+        sentences = (f"{'In doubt: ' * doubted}{lead} {detail}" for lead, detail, doubted in findings(run))
+        return " ".join(sentences).replace("\N{MINUS SIGN}", "-")
 
     return said
 
@@ -87,7 +88,8 @@ def test_products_are_ranked_unless_some_slope_upwards(say):
 def test_margins_are_quoted_with_their_assumption_or_called_incredible(say):
     markups = full_results()["markups"]
     assert "averages 56% of price. This assumes that each firm" in say(markups=markups)
-    assert "In 1.0% of cases the implied cost is below zero" in say(markups=markups)
+    assert "below zero in 467 of 46,680 observations (1.0%)." in say(markups=markups)
+    assert "below zero in 1 of 46,680 observations." in say(markups=markups | {"negative_costs": 1})
     assert "not credible" in say(markups=markups | {"lerner_mean": 1.8})
     assert "not credible" in say(markups=markups | {"lerner_mean": -0.2})
     assert "margin" not in say(markups=markups | {"unavailable": "Demand slopes upwards."})
@@ -125,7 +127,7 @@ def test_the_interval_follows_the_t_law(say):
 def test_no_sentence_is_sure_of_what_a_grave_warning_doubts(say, warning, refined, doubted):
     text = say(elasticities=full_results()["elasticities"], warnings=[warning], method={"refined": refined})
     assert text.startswith("The estimate is in doubt") == (doubted == "estimate")
-    assert ("total sales fall by 1.41% on average, if the estimate holds" in text) == (doubted == "estimate")
+    assert ("In doubt: When all the products' prices rise 1%" in text) == (doubted == "estimate")
     assert ("loses the product revenue" in text) == (doubted != "estimate")
     assert ("interval may be far too short" in text) == (doubted == "precision")
     assert ("doubt" in text) == bool(doubted)

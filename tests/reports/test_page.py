@@ -28,6 +28,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 def build(folder, results, summaries=None):
     build_report(write_run(folder, results, summaries), folder / "out")
     page = (folder / "out" / "report.html").read_text(encoding="utf-8")
+    page = page.replace("<wbr>", "")
     return " ".join(re.sub(r"<style>.*?</style>|<[^>]*>", " ", page, flags=re.DOTALL).split())
 
 
@@ -164,7 +165,7 @@ def test_any_number_may_be_null_or_zero(tmp_path, case):
     text = build(tmp_path, spoil(with_inference(full_results(["A", "B"])), replacement), summaries)
     assert "Demand estimates" in text
     assert not re.search(r"\b(None|nan|inf|null)\b", text)
-    assert "\N{EM DASH}" not in text[: text.index("Warnings")]
+    assert "\N{EM DASH}" not in text[: text.index("Other warnings")]
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,33 @@
+"""How much closer the products of a nest are to one another than to the rest."""
+
+from snfp.reports.cells import Parameter, exists, interval, number
+from snfp.reports.elements import Section, Table, by_columns, section
+from snfp.reports.reading import dig
+from snfp.reports.sections.estimates import stored_estimate
+from snfp.reports.stored_run import Run
+
+
+def nests(run: Run) -> Section:
+    rhos = {name: entry for name, entry in run.get("parameters").items() if name.partition("[")[0] == "rho"}
+    if not (run.nests and rhos):
+        return section("nests", "Nests", [])
+    about = (
+        f"Products are nested by {run.nests}. At a rho of 0 the nests make no difference. The nearer it is to 1, the "
+        "more of a product's lost sales stay in its nest."
+    )
+    values = [dig(entry, "estimate") for entry in rhos.values()]
+    ends = [interval(dig(entry, "lower"), dig(entry, "upper")) for entry in rhos.values()]
+    heads, rows = by_columns(
+        {
+            "Parameter": [Parameter(name) for name in rhos],
+            "Estimate": [stored_estimate(entry) for entry in rhos.values()],
+            "95% from": [lower for lower, _ in ends],
+            "95% to": [upper for _, upper in ends],
+            "1 / (1 - rho)": [number(1 / (1 - rho) if exists(rho) and rho < 1 else None, 2) for rho in values],
+        }
+    )
+    notes = [
+        "Standard errors are in parentheses. The last column is about how many times more elastic a product that is "
+        "small in its nest is than it would be, at the same coefficients, without nests."
+    ]
+    return section("nests", "Nests", [about, Table("nests", "Nesting parameters", heads, rows, notes, folded=15)])
