@@ -1,4 +1,4 @@
-"""Makes the tables that juice.toml and beer.toml read, from their public sources. docs/real-data.md says where those are.
+"""Makes the tables that juice.toml and beer.toml read, from the public sources in docs/real-data.md.
 
     python make_tables.py juice bayesm_3.1-6.tar.gz    # or the file data/orangeJuice.rda inside it
     python make_tables.py beer dominicks-beer.rda

@@ -15,6 +15,7 @@ from snfp.flows.config.loading import Settings, load_config
 from snfp_core.validation import all_keys, build_record
 from tests.flows.strangers import listening_ports, refuses_strangers
 from tests.flows.support import ROOT, sales_table
+from tests.manual.tutorials import TUTORIALS
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 BASE = {"output": "run", "data": {"path": "sales.csv"}, "model": {"linear": "1 + price"}}
@@ -136,7 +137,7 @@ def test_the_examples_of_config_md_run(study, run_here, no_report):
     assert "variant_failed" not in output and all(name in output for name in load_config(study).variants)
 
 
-@pytest.mark.parametrize("page", sorted(set(pages_with("python")) - {"outputs.md", "operations.md"}))
+@pytest.mark.parametrize("page", sorted(set(pages_with("python")) - {*TUTORIALS, "outputs.md", "operations.md"}))
 def test_python_examples_run(page, study):
     names = {}
     for example in blocks(page, "python"):

@@ -16,6 +16,7 @@ from snfp_core.keys import text_keys
 from snfp_core.model.integration import make_rule
 from snfp_core.studies.subsamples import Draw, Task, block_order
 from tests.flows.support import ROOT, snfp
+from tests.manual.tutorials import shows
 from tests.snfp_core import panel, twin
 
 MODEL = {"linear": "1 + x + prices", "random": "0 + x + prices", "instruments": panel.INSTRUMENTS}
@@ -218,11 +219,13 @@ def test_the_juice_config_gives_the_figures_of_the_docs(shared_data, tmp_path, r
     (config := tmp_path / "juice.toml").write_text(
         text.replace('"orange_juice.csv"', json.dumps(str(shared_data / "orange_juice.csv")))
     )
-    run_here("run", config)
+    shown = (ROOT / "README.md").read_text(encoding="utf-8").partition("## A real result")[2].split("```")[1]
+    assert shows(shown.removeprefix("text"), run_here("run", config))
     results = json.loads((load_config(config).main.output / "results.json").read_text())
     page = (ROOT / "docs" / "juice.md").read_text()
     for figure in (
         results["elasticities"]["own_price_mean"],
+        *(variant["elasticities"]["own_price_mean"] for variant in results["variants"].values()),
         results["markups"]["lerner_mean"],
         results["parameters"]["mu[price]"]["estimate"],
     ):
