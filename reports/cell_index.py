@@ -96,8 +96,7 @@ def _estimates(cells: Sequence[Entry], links: list[str]) -> Table:
     columns[LERNER] = [number(dig(cell, "markups", "lerner_mean")) for cell in cells]
     columns["Gravest warning"] = list(map(gravest, cells))
     notes = ["Standard errors are in parentheses. Every parameter and warning is in cells.csv and cells.parquet."]
-    if not all(links):
-        folder = cells[links.index("")].get("folder")
+    if not all(links) and (folder := cells[links.index("")].get("folder")):
         notes.append(f"For a cell's own report, give its folder to snfp report, as in {folder} below the run's.")
     heads, rows = by_columns(columns)
     return Table("by_cell", "Estimates by cell", heads, rows, notes, folded=30, most_rows=_MOST_ROWS, links=links)

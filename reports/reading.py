@@ -11,7 +11,14 @@ from snfp_core.storage_faults import storage_faults
 
 
 def read_results(run_folder: Path) -> dict[str, Any]:
-    """The contents of the run's results.json."""
+    """The contents of a run's results.json, as plain Python. `load` opens the same folder as a `Result`.
+
+    Args:
+        run_folder: The folder that the config names as `output`.
+
+    Raises:
+        InputError: There are no results there, they are damaged, or a newer snfp wrote them.
+    """
     path = Path(run_folder) / "results.json"
     try:
         with storage_faults(path):

@@ -4,20 +4,24 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from snfp_core.errors import ConvergenceError, InputError, SnfpError
+from snfp_core.errors import ConvergenceError, GraveWarning, InputError, SnfpError
 
 if TYPE_CHECKING:
     from snfp.flows.commands.from_python import build_report, run
+    from snfp.flows.notebook.comparing import Comparison, compare
+    from snfp.flows.notebook.entry import load
     from snfp.reports import read_results
-    from snfp_core import Result, estimate
-    from snfp_core.notebook.by_cell import load
+    from snfp_core import Result, estimate  # for its signature, which the wrapper in `_HOMES` shares
 
 __all__ = [
+    "Comparison",
     "ConvergenceError",
+    "GraveWarning",
     "InputError",
     "Result",
     "SnfpError",
     "build_report",
+    "compare",
     "estimate",
     "load",
     "read_results",
@@ -26,8 +30,10 @@ __all__ = [
 
 _HOMES = {
     "Result": "snfp_core",
-    "estimate": "snfp_core",
-    "load": "snfp_core.notebook.by_cell",
+    "estimate": "snfp.flows.notebook.entry",
+    "load": "snfp.flows.notebook.entry",
+    "compare": "snfp.flows.notebook.comparing",
+    "Comparison": "snfp.flows.notebook.comparing",
     "run": "snfp.flows.commands.from_python",
     "build_report": "snfp.flows.commands.from_python",
     "read_results": "snfp.reports",

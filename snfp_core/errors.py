@@ -1,4 +1,4 @@
-"""The errors that stop a run."""
+"""The errors that stop a run, and the warning that doubts one."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -20,6 +20,13 @@ class ConvergenceError(SnfpError):
     """There is no converged estimate."""
 
     exit_status = 3
+
+
+class GraveWarning(UserWarning):
+    """There is an estimate, but its headline numbers may be wrong. The message gives the cause and what to try.
+
+    `warnings.simplefilter("error", snfp.GraveWarning)` makes a script stop at one.
+    """
 
 
 def suggest(name: str, choices: Iterable[str]) -> str:

@@ -44,7 +44,17 @@ LAYERS = {
     ],
     "snfp.data_prep": [{BASICS}, {"tables"}, {"readers"}, {"markets"}, {"checking", "demo"}, {FRONT}],
     "snfp.reports": [{BASICS}, {"sections"}, {"page"}, {"cell_index"}, {FRONT}],
-    "snfp.flows": [{BASICS}, {"config"}, {"cluster"}, {"stages"}, {"run"}, {"scheduling"}, {"commands"}, {FRONT}],
+    "snfp.flows": [
+        {BASICS},
+        {"config"},
+        {"cluster"},
+        {"stages"},
+        {"run"},
+        {"notebook"},
+        {"scheduling"},
+        {"commands"},
+        {FRONT},
+    ],
 }
 SAME_IDEA = {
     "settings": "the records of a package's own tables of the config",

@@ -20,7 +20,7 @@ ERRORS = {"SnfpError": 1, "InputError": 2, "ConvergenceError": 3}  # with the co
 NAMES = {
     "snfp_core": ["estimate", "Result", *ERRORS],
     "snfp.reports": ["build_report", "read_results"],  # test_packaging holds these under `import reports`
-    "snfp": ["estimate", "Result", *ERRORS, "run", "build_report", "read_results", "load"],
+    "snfp": ["estimate", "Result", *ERRORS, "run", "build_report", "read_results", "load", "compare", "GraveWarning"],
 }
 # A function's positional parameters in order, and then its keywords, each with its default.
 SIGNATURES = {
@@ -40,7 +40,7 @@ SIGNATURES = {
     "snfp:build_report": ([("run_folder", REQUIRED), ("out", None)], {}),
     "snfp:run": ([("config", REQUIRED), ("direct", False), ("workers", None), ("scheduler", None)], {}),
 }
-RESULT_ATTRIBUTES = ["covariance", "warnings"]
+RESULT_ATTRIBUTES = ["covariance", "warnings", "data", "subsamples", "groups"]
 
 CLUSTER_FLAGS = {"--workers 2": None, "--scheduler tcp://node1:8786": None}
 DESIGN_FLAGS = {"--design baseline|small-sample": "baseline", "--markets 500": 2000, "--seed 1": 0}
@@ -145,7 +145,7 @@ def test_names(package):
 
 def test_both_packages_give_the_same_objects():
     core = import_module("snfp_core")
-    assert all(getattr(snfp, name) is getattr(core, name) for name in NAMES["snfp_core"])
+    assert all(inspect.unwrap(getattr(snfp, name)) is getattr(core, name) for name in NAMES["snfp_core"])
 
 
 @pytest.mark.parametrize("name", ERRORS)

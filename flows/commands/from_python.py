@@ -4,7 +4,7 @@ import os
 import sys
 from numbers import Integral
 from pathlib import Path
-from typing import Any, Protocol, cast
+from typing import TYPE_CHECKING, Any, Protocol, cast
 
 from snfp import reports
 from snfp.flows.cluster import tls
@@ -12,7 +12,12 @@ from snfp.flows.commands.child_run import start_child
 from snfp.flows.commands.messages import Request
 from snfp.flows.run.publishing import rebuild_report
 from snfp_core.errors import InputError
+from snfp_core.notices.raising import warn_of_grave
 from snfp_core.results import Results
+
+if TYPE_CHECKING:
+    from snfp_core.notebook.by_cell import CellResults
+    from snfp_core.notebook.result import Result
 
 
 class DaskCluster(Protocol):
@@ -28,14 +33,25 @@ def run(
     workers: int | None = None,
     scheduler: str | DaskCluster | None = None,
 ) -> Results:
-    """Run a config file as `snfp run` does, and return the contents of its results.json.
+    """Run a config file, as `snfp run` does. Inside a Prefect flow or task, the run is a subflow.
 
-    `direct=True` leaves Prefect out. `workers` is the number of local processes, by default as many as fit. Or else
-    `scheduler` is an existing Dask cluster: its address, or the cluster object, whose certificates are then used.
-    Inside a Prefect flow or task, the run is a subflow.
+    Args:
+        config: The TOML file.
+        direct: Whether to leave Prefect out.
+        workers: The number of local processes. By default there are as many as fit.
+        scheduler: An existing Dask cluster to use instead: its address, or the cluster object, whose certificates
+            are then used.
 
-    Raises `InputError` for a bad argument, config or data, `ConvergenceError` if there is no converged estimate, and
-    `SnfpError` for any other trouble that has a remedy.
+    Returns:
+        The contents of the run's results.json. `load` opens its output folder as a `Result`.
+
+    Raises:
+        InputError: An argument, the config or the data can't be used.
+        ConvergenceError: There is no converged estimate.
+        SnfpError: There was other trouble that has a remedy.
+
+    Warns:
+        GraveWarning: The headline numbers may be wrong.
     """
     path = _as_path(config, "run(): config")
     address = getattr(scheduler, "scheduler_address", scheduler)
@@ -54,15 +70,32 @@ def run(
         if as_subflow and child.has_work():
             from snfp.flows.scheduling.prefect_flow import PrefectEngine, run_as_flow
 
-            return run_as_flow(path, child.execute, PrefectEngine(echo=False))
-        return child.results()
+            results = run_as_flow(path, child.execute, PrefectEngine(echo=False))
+        else:
+            results = child.results()
+    warn_of_grave(results["warnings"])
+    return results
 
 
-def build_report(run_folder: str | os.PathLike[str], out: str | os.PathLike[str] | None = None) -> None:
-    """Write `report.html`, `tables/` and `figures/` from the results in `run_folder`.
+def build_report(
+    run_folder: "str | os.PathLike[str] | Result | CellResults", out: str | os.PathLike[str] | None = None
+) -> None:
+    """Write `report.html`, with its `tables/` as CSV and LaTeX and its `figures/` as PDF and PNG.
 
-    They go into `out`. Without it they replace the run's own, as with `snfp report`, and no other file is touched.
+    Args:
+        run_folder: A run's output folder, or a result from `estimate` or `load`.
+        out: The folder to write in. A result needs one. Without it a run's own report is replaced, as with
+            `snfp report`, and no other file is touched.
+
+    Raises:
+        InputError: There are no results in the folder, or they are damaged.
     """
+    if not isinstance(run_folder, str | os.PathLike):
+        from snfp.flows.notebook.reporting import folder_of
+
+        with folder_of(run_folder, out) as folder:
+            build_report(folder, out)
+        return
     folder = _as_path(run_folder, "build_report(): run_folder")
     if out is None:
         rebuild_report(folder)

@@ -90,7 +90,7 @@ class CellRun:
             }
         for cell in cells_in(split.folder):
             home = self.home / f"cell-{fingerprint(cell.keys)}"
-            own = _own_settings(settings, cell.keys)
+            own = own_settings(settings, cell.keys)
             task = CellTask(own, cell.keys, cell.rows, cell.digest, split.folder / cell.name, home, self._side_files)
             tasks[cell.name] = task
             if outcome := task.stored():
@@ -139,7 +139,7 @@ def to_spread(rows: dict[str, int], workers: int) -> list[str]:
     return spread
 
 
-def _own_settings(settings: Settings, keys: CellKeys) -> Settings:
+def own_settings(settings: Settings, keys: CellKeys) -> Settings:
     category = next((value for name, value in keys.items() if name.lower() == "category"), None)
     if category not in settings.data.categories:
         return settings

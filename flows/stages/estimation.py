@@ -11,7 +11,6 @@ from snfp.flows.stages.agent_file import agents_from_file
 from snfp.flows.stages.job import Job
 from snfp_core.estimation.restart import LastEstimate
 from snfp_core.keys import text_keys
-from snfp_core.moments.registry import parameters_of
 from snfp_core.results import Results
 
 
@@ -27,17 +26,8 @@ def pilot(settings: Settings, job: Job) -> Results:
 
 
 def online(settings: Settings, job: Job) -> Results:
-    chain = stored.chain_of(settings, job)
-    if progress := chain.online():
-        start = chain.pilot()
-        names = parameters_of(chain.design().design.problem, settings.spec).names
-        rows = [
-            (start.markets + visited, name, iterate, average)
-            for visited, iterates, averages in [(0, start.theta, start.theta), *progress.path]
-            for name, iterate, average in zip(names, iterates, averages, strict=True)
-        ]
-        table = pl.DataFrame(rows, ["markets", "parameter", "iterate", "average"], orient="row")
-        stored.write_table(job.out / "summaries" / "iterates.parquet", table)
+    if (table := stored.chain_of(settings, job).iterates()) is not None:
+        stored.write_table(job.out / "summaries" / "iterates.parquet", pl.from_pandas(table))
     return {}
 
 

@@ -14,6 +14,7 @@ from snfp.flows.stages import stored
 from snfp.flows.stages.job import Job
 from snfp_core.data.tally import add_sums
 from snfp_core.results import Results
+from snfp_core.runner import Runner
 from snfp_core.settings import Scenario
 from snfp_core.substitution import changes, summaries
 from snfp_core.substitution import scenarios as what_if
@@ -43,11 +44,13 @@ class _Measured:
 
 
 def elasticities(settings: Settings, job: Job) -> Results:
-    out, run = job.out, job.run
-    substitution = stored.substitution_of(settings, job)
+    return write_elasticities(stored.substitution_of(settings, job), settings.elasticities.matrices, job.out, job.run)
+
+
+def write_elasticities(substitution: Substitution, by_pair: bool, out: Path, run: Runner) -> Results:
     products = summaries.largest_products(substitution.frames, run)
     tastes = price_tastes(substitution)
-    task = partial(_measure_block, substitution, products, tastes.obstacle is None, settings.elasticities.matrices, out)
+    task = partial(_measure_block, substitution, products, tastes.obstacle is None, by_pair, out)
     sums: dict[str, np.ndarray] = {}
     groups = {name: summaries.GroupSums([key]) for name, (key, _) in _GROUPS.items()}
     samples = []
@@ -136,37 +139,40 @@ def _long_matrices(demand: FittedDemand, table: pl.DataFrame) -> Iterator[pl.Dat
 
 
 def scenarios(settings: Settings, job: Job) -> Results:
-    substitution = stored.substitution_of(settings, job)
-    known = changes.names_in(substitution.roles, job.run.map(partial(_names, substitution), substitution.indices))
-    for name, scenario in settings.scenarios.items():
+    return write_scenarios(stored.substitution_of(settings, job), settings.scenarios, job.out, job.run)
+
+
+def write_scenarios(substitution: Substitution, wanted: dict[str, Scenario], out: Path, run: Runner) -> Results:
+    known = changes.names_in(substitution.roles, run.map(partial(_names, substitution), substitution.indices))
+    for name, scenario in wanted.items():
         what_if.check_scenario(substitution, name, scenario, known)
-    for scenario in settings.scenarios.values():
+    for scenario in wanted.values():
         substitution = what_if.suited_to(substitution, scenario)
     surplus = price_tastes(substitution).obstacle is None
 
     sums: dict[str, what_if.Totals] = {}
     by_product = summaries.GroupSums(["scenario", "product"])
-    task = partial(_play_block, substitution, settings.scenarios, surplus, job.out)
-    for part, table in job.run.map(task, substitution.indices, "Scenarios"):
+    task = partial(_play_block, substitution, wanted, surplus, out)
+    for part, table in run.map(task, substitution.indices, "Scenarios"):
         sums |= {name: sums[name] + totals if name in sums else totals for name, totals in part.items()}
         if table is not None:
             by_product.add(table)
 
     outcomes, notices, by_firm = {}, [], {}
-    for name, scenario in settings.scenarios.items():
+    for name, scenario in wanted.items():
         totals = sums[name]
-        outcomes[name] = what_if.summarise(substitution, scenario, totals, surplus, job.run)
+        outcomes[name] = what_if.summarise(substitution, scenario, totals, surplus, run)
         notices += what_if.doubts(substitution, f"Scenario {name}", scenario, totals)
         by_firm[name] = what_if.firm_table(substitution, scenario, totals)
     if len(firms := pd.concat(by_firm, names=["scenario", "firm"])):
-        stored.write_table(job.out / "summaries" / "scenario_firms.parquet", pl.from_pandas(firms.reset_index()))
+        stored.write_table(out / "summaries" / "scenario_firms.parquet", pl.from_pandas(firms.reset_index()))
     if by_product.parts:
         usable = [name for name, outcome in outcomes.items() if outcome["unavailable"] is None]
         table = by_product.result().filter(pl.col("scenario").is_in(usable))
         table = table.with_columns(pl.selectors.float() / pl.col("rows"))
         table = table.with_columns(price_after=pl.when(pl.col("removed") == 0).then("price_after"))
         table = table.drop("rows", "removed")
-        stored.write_table(job.out / "summaries" / "scenario_products.parquet", table)
+        stored.write_table(out / "summaries" / "scenario_products.parquet", table)
     return {"scenarios": outcomes, "warnings": notices}
 
 

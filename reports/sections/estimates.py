@@ -12,7 +12,7 @@ from snfp_core.wording import agreeing
 
 Fit = dict[str, Any]
 
-_WEIGHTINGS = {"two_step": "two-step GMM", "2sls": "2SLS"}
+WEIGHTINGS = {"two_step": "two-step GMM", "2sls": "2SLS"}
 
 
 def estimates(run: Run) -> Section:
@@ -84,7 +84,7 @@ def _errors(run: Run) -> str:
 
 def _method(run: Run) -> Iterator[str]:
     method = run.get("method") or {}
-    if weighting := _WEIGHTINGS.get(method.get("weighting") or ""):
+    if weighting := WEIGHTINGS.get(method.get("weighting") or ""):
         unit = method.get("weights_by") if method["weighting"] == "two_step" else None
         column = "first round" if run.get("first_round") else "last column"
         yield f"The {column} is weighted as in {weighting}{f', by the moments of each {unit}' if unit else ''}."

@@ -137,6 +137,11 @@ def keyed_frame(table: Any, allow_zeros: bool) -> pd.DataFrame:
     """A notebook's frame, checked, with each row's market `_key` and its place `_row`."""
     frame = to_pandas(table, "data")
     roles = Roles.of([*frame] if "market" in frame and "share" in frame else [*frame, "market_ids"])
+    if "units" in frame and not {"share", "shares"} & set(frame):
+        raise InputError(
+            "data: there are units, but no shares. To build markets from sales, say how large a market is, as in "
+            'markets={"size": {"peak_multiple": 2}}.'
+        )
     require_columns((roles.market, roles.share, roles.price), list(frame), "data")
     if frame.empty:
         raise InputError("data: the table has no rows.")

@@ -9,6 +9,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
+import pandas as pd
+
 from snfp_core.data.frames import Frames, SoldFrames
 from snfp_core.design.making import Design, make_design
 from snfp_core.estimation.checkpoints import Checkpoints
@@ -57,6 +59,19 @@ class Chain:
 
     def conclusion(self, last: LastEstimate | None = None) -> Conclusion:
         return self._link("refine", Conclusion, partial(self._conclusion, last))
+
+    def iterates(self) -> pd.DataFrame | None:
+        """The online pass, if there is one: a row for each recorded point and parameter."""
+        if not (progress := self.online()):
+            return None
+        start = self.pilot()
+        names = parameters_of(self.design().design.problem, self.spec).names
+        rows = [
+            (start.markets + visited, name, iterate, average)
+            for visited, iterates, averages in [(0, start.theta, start.theta), *progress.path]
+            for name, iterate, average in zip(names, iterates, averages, strict=True)
+        ]
+        return pd.DataFrame(rows, columns=["markets", "parameter", "iterate", "average"])
 
     def _design(self) -> Designed:
         design = make_design(self.frames, self.agents, self.spec, self.checkpoints.store("design"), self.run)

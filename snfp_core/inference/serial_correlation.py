@@ -34,6 +34,7 @@ def _shocks(frames: Frames, passes: Passes, theta: Floats, share: float, index: 
     roles, solved = Roles.of(frames.columns), passes.solve(theta, index)
     offsets = solved.arrays["offsets"]
     store, week, product = str(roles.store), str(roles.week), str(roles.product)
+    week = "_period" if "_period" in frames.columns else week  # a notebook's dates, as numbers
     frame = frames.read(index, [store, week, product])[solved.arrays["kept"]]
     if not pd.api.types.is_numeric_dtype(frame[week]) or frame.isna().any(axis=None):
         return np.zeros((3, 0))

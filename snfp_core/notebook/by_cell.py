@@ -1,8 +1,10 @@
 """`estimate(..., cells=...)`: one whole estimate for each combination of some columns' values."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,9 +25,10 @@ from snfp_core.cell_results import (
 from snfp_core.data.frames import require_columns, to_pandas
 from snfp_core.errors import ConvergenceError, InputError, SnfpError
 from snfp_core.files import jsonable
-from snfp_core.notebook import saving
+from snfp_core.notebook import display, saving
 from snfp_core.notebook.result import Result, as_path
 from snfp_core.notices import Notice, headed
+from snfp_core.results import Results, merged
 from snfp_core.settings import Cells
 from snfp_core.wording import agreeing, counted
 
@@ -35,8 +38,15 @@ _PERIODS = {"year": "Y", "quarter": "Q", "month": "M"}
 @dataclass(frozen=True)
 class Cell:
     keys: CellKeys
-    rows: np.ndarray  # their places in the data
+    rows: np.ndarray  # their places in the data. There are none where each cell's markets were built from its sales
     outcome: Result | SnfpError
+
+    @classmethod
+    def of(cls, keys: CellKeys, rows: np.ndarray, estimate: Callable[[], Result]) -> "Cell":
+        try:
+            return cls(keys, rows, estimate())
+        except (InputError, ConvergenceError) as error:
+            return cls(keys, rows, type(error)(str(error)))  # without the traceback, which would keep its arrays
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,6 +54,14 @@ class CellResults(Mapping[Any, Result]):
     """The `Result` of each cell that has one, by its keys: `results["beer", 2019]`, or with one key `results[2019]`."""
 
     _cells: tuple[Cell, ...]
+    _account: Results  # of all the data, and the settings
+
+    @classmethod
+    def of(cls, cells: Iterable[Cell], account: Results) -> "CellResults":
+        results = cls(tuple(cells), account)
+        if not results:
+            results.to_dict()  # says why
+        return results
 
     def __getitem__(self, key: Any) -> Result:
         wanted = [plain_key(_scalar(value)) for value in (key if isinstance(key, tuple) else [key])]
@@ -79,25 +97,32 @@ class CellResults(Mapping[Any, Result]):
             else failed_cell(cell.keys, str(cell.outcome))
             for cell in self._cells
         ]
-        return jsonable(of_all_cells(entries, all(isinstance(cell.outcome, InputError) for cell in self._cells)))
+        bad_input = all(isinstance(cell.outcome, InputError) for cell in self._cells)
+        return jsonable(merged(self._account, of_all_cells(entries, bad_input)))
 
     def summary(self) -> str:
         """A line for each cell, and the warnings, as text."""
-        results = self.to_dict()
-        head, *rows = headline_rows(results["cells"])
-        heading = (
-            f"{len(self):,} of {counted(len(self._cells), 'cell')} {agreeing(len(self), 'has', 'have')} an estimate"
-        )
-        heading += f": {results['markets']:,} markets"
-        table = pd.DataFrame(rows, columns=head).to_string(index=False)
-        return "\n".join([heading, table, *map(headed, results["warnings"])])
+        heading, table = self._headlines()
+        return "\n".join([heading, table.to_string(index=False), *map(headed, self.warnings)])
 
     __repr__ = summary
+
+    def _repr_html_(self) -> str:
+        heading, table = self._headlines()
+        return display.framed(heading, [], [display.html_table(table, index=False)], self.warnings)
+
+    def _headlines(self) -> tuple[str, pd.DataFrame]:
+        results = self.to_dict()
+        head, *rows = headline_rows(results["cells"])
+        cells = f"{counted(len(self._cells), 'cell')} {agreeing(len(self), 'has', 'have')}"
+        heading = f"{len(self):,} of {cells} an estimate: {counted(results['markets'], 'market')}"
+        return heading, pd.DataFrame(rows, columns=head)
 
     def elasticities(self) -> pd.DataFrame:
         """`Result.elasticities` and the keys, for the rows of the cells that have an estimate, in the data's order."""
         tables = [result.elasticities().assign(**cell.keys) for cell, result in self._converged]
-        return pd.concat(tables).iloc[np.argsort(np.concatenate([cell.rows for cell, _ in self._converged]))]
+        rows = np.concatenate([cell.rows for cell, _ in self._converged])
+        return pd.concat(tables).iloc[np.argsort(rows)] if len(rows) else pd.concat(tables, ignore_index=True)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `snfp.load` reads. It holds the columns of the data that the model uses."""
@@ -107,7 +132,7 @@ class CellResults(Mapping[Any, Result]):
             )
             for cell in self._cells
         ]
-        saving.save_cells(as_path(path), cells)
+        saving.save_cells(as_path(path), saving.SavedCells(cells, self._account))
 
     @property
     def _converged(self) -> list[tuple[Cell, Result]]:
@@ -116,34 +141,24 @@ class CellResults(Mapping[Any, Result]):
 
 def estimate_cells(data: Any, agents: Any, cells: Cells, estimate_one: Callable[[Any, Any], Result]) -> CellResults:
     """Agents that have a column of `by` go to their own cell alone."""
-    if cells.reports:
-        raise InputError("cells: reports: a notebook's estimate has no report. Use a config and snfp.run.")
     frame = to_pandas(data, "data")
     frame = frame.set_axis(data.index) if isinstance(data, pd.DataFrame) else frame
     agents = None if agents is None else to_pandas(agents, "agents")
     found = []
     for keys, rows in _split(frame, cells.by):
         own_agents = None if agents is None else agents[_having(agents, keys)]
-        outcome: Result | SnfpError
-        try:
-            outcome = estimate_one(frame.iloc[rows], own_agents)
-        except (InputError, ConvergenceError) as error:
-            outcome = type(error)(str(error))  # without the traceback, which would keep its arrays
-        found.append(Cell(keys, rows, outcome))
-    results = CellResults(tuple(found))
-    if not results:
-        results.to_dict()  # says why
-    return results
+        found.append(Cell.of(keys, rows, partial(estimate_one, frame.iloc[rows], own_agents)))
+    return CellResults.of(found, {})
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """The result that `save` wrote. Its formulas are run as Python, so load only files that you trust."""
-    saved = saving.read_saved(as_path(path))
+def load_file(path: Path) -> Result | CellResults:
+    saved = saving.read_saved(path)
     if isinstance(saved, saving.Saved):
-        return Result._of(saved)
-    return CellResults(
-        tuple(Cell(keys, rows, Result._of(one) if isinstance(one, saving.Saved) else one) for keys, rows, one in saved)
+        return Result(*saved)
+    cells = (
+        Cell(keys, rows, Result(*one) if isinstance(one, saving.Saved) else one) for keys, rows, one in saved.cells
     )
+    return CellResults.of(cells, saved.account)
 
 
 def _split(frame: pd.DataFrame, by: tuple[str, ...]) -> list[tuple[CellKeys, np.ndarray]]:

@@ -4,12 +4,13 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Literal
 
+from snfp_core.errors import InputError
 from snfp_core.notebook.by_cell import CellResults, estimate_cells
-from snfp_core.notebook.keywords import Arguments, read_arguments, read_cells
+from snfp_core.notebook.keywords import TABLES_AND_FRAMES, Arguments, read_arguments, read_cells
 from snfp_core.notebook.origin import Inputs
 from snfp_core.notebook.result import Result
-from snfp_core.substitution.fitted_demand import check_price_cap
-from snfp_core.substitution.weights_in_use import check_weights
+from snfp_core.notebook.stages import result_of
+from snfp_core.notices.raising import warn_of_grave
 
 
 def estimate(
@@ -18,6 +19,9 @@ def estimate(
     random: str | Sequence[str] | None = "",
     instruments: str | Sequence[str] | None = "",
     *,
+    # From sales to markets
+    markets: Mapping[str, Any] | None = None,
+    sales: Mapping[str, Any] | None = None,
     # The model
     absorb: str | Sequence[str] | None = None,
     endogenous: str | Sequence[str] | None = None,
@@ -46,6 +50,9 @@ def estimate(
     min_mean_units: float | None = None,
     # What follows from the estimate
     price_cap: float | None = None,
+    scenarios: Mapping[str, Mapping[str, Any]] | None = None,
+    subsamples: Mapping[str, Any] | None = None,
+    groups: Mapping[str, Any] | None = None,
     cells: Mapping[str, Any] | None = None,
     # The search
     method: Literal["snfp", "nfp"] = "snfp",
@@ -75,11 +82,16 @@ def estimate(
     Args:
         data: A pandas or polars frame with a row for each market and product. It needs `market_ids`, `shares` and
             `prices`, and may have `product_ids`, `firm_ids`, `clustering_ids`, `store` and `week`. The names
-            `market`, `share`, `price`, `product` and `firm` work too.
+            `market`, `share`, `price`, `product` and `firm` work too. With `markets` it is instead a frame of sales,
+            with `store`, `week`, `product`, `units` and `price`, or the path of one.
         linear: The formula of X1, such as `"1 + prices + x"`. Its exogenous terms instrument themselves.
         random: The formula of X2, such as `"0 + prices"`. Without one, the model is the plain logit.
         instruments: The formula of the excluded instruments, such as `"cost + blp(x)"`. By default they are the
-            columns `demand_instruments0`, `demand_instruments1` and so on.
+            columns `demand_instruments0`, `demand_instruments1` and so on. `lag_price`, `lag2_price` and so on are made
+            for you, if the data have `week` and the products' ids.
+        markets: How to build markets from sales, as in `{"size": {"peak_multiple": 2}, "top_products": 20}`. Wherever
+            a config names a `file`, a frame will do.
+        sales: How to read those sales, by the keys of a config's `[data]`, as in `{"columns": {"product": "upc"}}`.
         absorb: Fixed effects, such as `["product_ids:store", "week"]`.
         endogenous: Columns that are endogenous besides price.
         correlated: Whether Sigma is lower triangular, and not diagonal.
@@ -108,6 +120,12 @@ def estimate(
         min_mean_units: Products that average fewer packs than this in a store stay in its markets, and add nothing
             to the moments. The data need a column `units`.
         price_cap: The highest price coefficient that a consumer may have in elasticities, markups and surplus.
+        scenarios: What-if runs for the results and the report, by name, as in `{"merger": {"merge": ["A", "B"]}}`.
+            `Result.scenario` plays one at any later time.
+        subsamples: Estimate again on many random subsamples, as in `{"fractions": [0.05], "replications": 200}`.
+            `Result.subsamples` has the outcome.
+        groups: Estimate again within each value of some market-level columns, as in `{"by": ["region"]}`.
+            `Result.groups` has the outcome.
         cells: One whole estimate for each combination of some columns, as in `{"by": ["category", "year"]}`.
         method: `"snfp"` makes a pilot, an online pass and a refinement. `"nfp"` searches on the full sample alone.
         refine: `False` reports the single online pass, which is the paper's estimator.
@@ -132,18 +150,20 @@ def estimate(
     Raises:
         InputError: The data or the settings can't be used. The message names the cause and the fix.
         ConvergenceError: There is no converged estimate, or no unique one.
+
+    Warns:
+        GraveWarning: The headline numbers may be wrong. `Result.warnings` also has the milder warnings.
     """
-    keywords = {name: value for name, value in locals().items() if name not in ("data", "agents", "cells", "misspelt")}
+    keywords = {name: value for name, value in locals().items() if name not in (*TABLES_AND_FRAMES, "misspelt")}
+    if sales is not None or markets is not None:
+        raise InputError("markets: snfp_core.estimate takes markets as they are. To build them, call snfp.estimate.")
     estimate_one = partial(_estimate, arguments=read_arguments(keywords | misspelt), allow_zeros=zeros is not None)
-    if cells is None:
-        return estimate_one(data, agents)
-    return estimate_cells(data, agents, read_cells(cells), estimate_one)
+    result = (
+        estimate_one(data, agents) if cells is None else estimate_cells(data, agents, read_cells(cells), estimate_one)
+    )
+    warn_of_grave(result.warnings)
+    return result
 
 
 def _estimate(data: Any, agents: Any, arguments: Arguments, allow_zeros: bool) -> Result:
-    inputs = Inputs.of(data, agents, arguments, allow_zeros)
-    chain = inputs.chain()
-    check_weights(arguments.conduct, chain.sold_frames, chain.run)  # a refusal need not wait for the estimate
-    designed = chain.design()
-    check_price_cap(inputs.arguments.elasticities.price_cap, designed.design.utility, designed.design.problem.terms)
-    return Result(inputs, chain.conclusion(), designed)
+    return result_of(Inputs.of(data, agents, arguments, allow_zeros))

@@ -12,7 +12,19 @@ import pandas as pd
 from snfp_core.data.frames import as_text
 from snfp_core.errors import InputError, suggest
 from snfp_core.notebook.conduct_keyword import with_weights_read
-from snfp_core.settings import Cells, Conduct, Elasticities, Estimation, Integration, Model, Scenario, Spec, Supply
+from snfp_core.settings import (
+    Cells,
+    Conduct,
+    Elasticities,
+    Estimation,
+    Groups,
+    Integration,
+    Model,
+    Scenario,
+    Spec,
+    Subsamples,
+    Supply,
+)
 from snfp_core.validation import build_record, require
 
 _FORMULAS = ("linear", "random", "instruments", "demographics")
@@ -45,6 +57,9 @@ class Arguments:
     elasticities: Elasticities = field(default_factory=Elasticities)
     agents: AgentKeys = field(default_factory=AgentKeys)
     markets: MarketKeys = field(default_factory=MarketKeys)
+    scenarios: dict[str, Scenario] = field(default_factory=dict)
+    subsamples: Subsamples | None = None
+    groups: Groups | None = None
     seed: int = 0
     conduct: Conduct = field(default_factory=Conduct)
     supply: Supply | None = None
@@ -57,6 +72,8 @@ class Arguments:
 # Each key of these tables is a keyword. Any other field of `Arguments` is one keyword, which takes a dict for a table.
 _SPREAD_TABLES = ("model", "estimation", "integration", "elasticities", "agents", "markets")
 _RENAMED = {("integration", "method"): "integration", ("agents", "by"): "agents_by"}
+# These keywords say what the data are, and are no part of `Arguments`.
+TABLES_AND_FRAMES = ("data", "sales", "markets", "agents", "cells")
 _PIPELINE_ONLY = {("elasticities", "matrices")}
 
 
@@ -87,7 +104,7 @@ def read_arguments(keywords: dict[str, Any]) -> Arguments:
     for name, given in keywords.items():
         if name not in homes():
             raise InputError(
-                f"estimate(): there is no setting {name!r}. {suggest(name, sorted([*homes(), 'agents', 'cells']))}"
+                f"estimate(): there is no setting {name!r}. {suggest(name, sorted({*homes(), *TABLES_AND_FRAMES}))}"
             )
         if given is None or (given is False and name in ("cluster", "demographics")):
             continue
@@ -101,7 +118,9 @@ def read_arguments(keywords: dict[str, Any]) -> Arguments:
         elif name == "pilot_markets" and isinstance(value, float) and value == math.inf:
             value = _EVERY_MARKET
         elif name == "bounds" and isinstance(value, dict):
-            value = {key: _with_open_ends(ends) for key, ends in value.items()}
+            value = {key: with_open_ends(ends) for key, ends in value.items()}
+        elif name == "scenarios" and isinstance(given, Mapping):
+            value = {as_text(title): _scenario_table(keys) for title, keys in given.items()}
         (tables.setdefault(table, {}) if table else tables)[key] = value
     return build_record(Arguments, tables)
 
@@ -112,7 +131,10 @@ class _CellKeyword:
 
 
 def read_cells(cells: Any) -> Cells:
-    return build_record(_CellKeyword, {"cells": plain(cells)}).cells
+    record = build_record(_CellKeyword, {"cells": plain(cells)}).cells
+    if record.reports:
+        raise InputError("cells: reports: a notebook writes no report unasked. Pass any cell to snfp.build_report.")
+    return record
 
 
 @dataclass(frozen=True)
@@ -121,7 +143,13 @@ class _ScenarioKeywords:
 
 
 def read_scenario(**changes: Any) -> Scenario:
+    return build_record(_ScenarioKeywords, {"scenarios": _scenario_table(changes)}).scenarios
+
+
+def _scenario_table(changes: Any) -> Any:
     """One number stands for every product. Ids may be numbers."""
+    if not isinstance(changes, Mapping):
+        return changes
     table = {}
     for key, given in changes.items():
         if given is None:
@@ -132,7 +160,7 @@ def read_scenario(**changes: Any) -> Scenario:
         else:
             entries = plain(_labelled(given))
             table[key] = {"*": entries} if isinstance(entries, int | float) else entries
-    return build_record(_ScenarioKeywords, {"scenarios": table}).scenarios
+    return table
 
 
 def plain(value: Any) -> Any:
@@ -164,7 +192,14 @@ def _formula(name: str, value: Any) -> Any:
     return value
 
 
-def _with_open_ends(ends: Any) -> Any:
+def with_open_ends(ends: Any) -> Any:
     if not isinstance(ends, list) or len(ends) != 2:
         return ends
     return [limit if end is None else end for end, limit in zip(ends, (-math.inf, math.inf), strict=True)]
+
+
+def without_none(value: Any) -> Any:
+    """Stored settings as a config would give them, which leaves out a key that has no value."""
+    if isinstance(value, dict):
+        return {key: without_none(item) for key, item in value.items() if item is not None}
+    return list(map(without_none, value)) if isinstance(value, list | tuple) else value

@@ -1,11 +1,9 @@
 """A converged estimate in a notebook, and the tables that follow from it."""
 
 import os
-import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property, reduce
-from operator import add
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,99 +11,119 @@ import numpy as np
 import pandas as pd
 
 from snfp_core.data.frames import as_text
-from snfp_core.data.tally import add_sums
 from snfp_core.errors import InputError
-from snfp_core.estimation.chain import Designed
-from snfp_core.estimation.conclusion import Conclusion
 from snfp_core.files import jsonable
-from snfp_core.notebook import saving
+from snfp_core.notebook import display, saving
+from snfp_core.notebook.fitted import Fitted, Played
 from snfp_core.notebook.keywords import read_scenario
-from snfp_core.notebook.origin import Inputs
-from snfp_core.notices import Notice, headed
-from snfp_core.results import FirmOutcome, Results, about_rounds, merged
-from snfp_core.runner import Serial
+from snfp_core.notices import Notice
+from snfp_core.notices.raising import warn_of
+from snfp_core.results import FirmOutcome, Results
 from snfp_core.settings import Scenario
-from snfp_core.substitution import scenarios
-from snfp_core.substitution.changes import names_in
 from snfp_core.substitution.estimated import Substitution
-from snfp_core.substitution.headlines import headlines
 from snfp_core.substitution.pairs import matrices
 from snfp_core.substitution.pricing import passthrough_matrix
-from snfp_core.substitution.settling import settled
-from snfp_core.substitution.surplus import price_tastes
 
 ByProduct = Mapping[Any, float] | pd.Series | float | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """A converged estimate. Tables by row come in the order of the data, with NaN where a market was left out."""
+    """A converged estimate, as `estimate` and `load` return it. Jupyter shows it as a table.
 
-    _inputs: Inputs
-    _conclusion: Conclusion
-    _designed: Designed | None = None  # a loaded result makes it again when it first needs it
-    _saved_results: Results | None = None
+    It can't be changed, and it can be copied and pickled, so it works with joblib. Tables by row are pandas frames
+    with the order and index of `data`. They have NaN where a value doesn't exist, or a market was left out.
+    """
+
+    _results: Results
+    _source: Fitted | Callable[[], Fitted]  # a run's markets may be many, so they are read only when needed
 
     def tidy(self) -> pd.DataFrame:
-        """One row a parameter: the estimate, its error, z, p and 95% interval, the single pass and the first step.
+        """The parameters, one to a row.
 
-        With optimal instruments it also has the first round's estimate and error.
+        Returns:
+            The columns `estimate`, `std_error`, `z`, `p_value`, the 95% interval's `lower` and `upper`, and the
+            estimates of the `single_pass` and the `first_step`. Optimal instruments add `first_round` and
+            `first_round_error`.
         """
-        table = pd.DataFrame(self._conclusion.results["parameters"], dtype=float).T.rename_axis("parameter")
-        columns = ["estimate", "std_error", "z", "p_value", "lower", "upper", "single_pass", "first_step"]
-        table = table.assign(z=table.estimate / table.std_error)[columns]
-        if first_round := self._conclusion.results.get("first_round"):
-            first = pd.DataFrame(first_round["parameters"], dtype=float).T
-            table = table.assign(first_round=first.estimate, first_round_error=first.std_error)
-        return table
+        return display.parameter_table(self._results)
 
     @property
     def covariance(self) -> pd.DataFrame:
-        """Of the estimates, with NaN for a parameter that is fixed or at a bound."""
-        stored = self._conclusion.results["covariance"]
+        """The estimates' covariance, with NaN for a parameter that is fixed or at a bound."""
+        stored = self._results["covariance"]
         return pd.DataFrame(stored["matrix"], stored["names"], stored["names"], dtype=float)
 
     @property
     def warnings(self) -> tuple[Notice, ...]:
-        """Each has a `code`, a `severity` and a `message`. The gravest come first."""
-        return tuple(self.to_dict()["warnings"])
+        """All the warnings, gravest first. Each is a dict with a `code`, a `severity` and a `message`."""
+        return tuple(jsonable(self._results["warnings"]))
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """The markets: your frame with any lags that were made, or those that were built from your sales.
+
+        A saved result keeps only the columns that the model uses.
+        """
+        return self._fitted.inputs.shown()
+
+    @property
+    def subsamples(self) -> pd.DataFrame:
+        """How the estimates scatter over subsamples. It is empty unless `estimate` was given `subsamples`.
+
+        There is a row for each fraction and parameter, with the `full` sample's value, and the replications' `mean`,
+        `bias`, `sd`, `rmse`, 5th and 95th percentiles, and share `within_10_percent` of it.
+        """
+        return display.subsample_table(self._results)
+
+    @property
+    def groups(self) -> pd.DataFrame:
+        """The estimate within each group of markets. It is empty unless `estimate` was given `groups`.
+
+        There is a row for each group, with its parameters and their errors, its mean own-price elasticity and its
+        warnings' codes. Where a group has no estimate, `unavailable` says why.
+        """
+        return display.group_table(self._results)
 
     def to_dict(self) -> dict[str, Any]:
-        """The same entries as a run's results.json, as far as a notebook has them."""
+        """Every estimate and summary number as plain Python, under the keys of a run's results.json."""
         return jsonable(self._results)
 
     def summary(self) -> str:
         """The estimates, the mean elasticities and the warnings, as text."""
-        results = self.to_dict()
-        method, elasticities = results["method"], results["elasticities"]
-        name = "SNFP, refined" if method["refined"] else "SNFP, single pass"
-        name = "full-sample GMM" if method["method"] == "nfp" else name
-        table = self.tidy().rename_axis(None)
-        table = table.drop(columns="first_step") if table.first_step.isna().all() else table
-        means = (f"{kind} {elasticities[f'{kind}_price_mean'] or np.nan:.4g}" for kind in ("own", "cross"))
-        size = f"{results['markets']:,} markets, {results['rows']:,} rows"
-        model = "Nested logit" if self._inputs.arguments.model.nests else "Logit"
-        lines = [
-            f"{model} demand by {name} ({method['weighting']}): {size}",
-            f"Errors clustered by {method['cluster']} ({method['clusters']:,} clusters)",
-            table.to_string(float_format="{:.4g}".format, na_rep="-"),
-            *about_rounds(results),
-            f"Mean price elasticities: {', '.join(means)}",
-        ]
-        return "\n".join([*lines, *map(headed, results["warnings"])])
+        return display.as_summary(self._results)
 
     __repr__ = summary
 
+    def _repr_html_(self) -> str:
+        return display.as_html(self._results)
+
     def elasticities(self) -> pd.DataFrame:
-        """By row: own, mean cross and category elasticities, outside diversion, markup, cost and surplus."""
-        return self._measured[0].copy()
+        """Elasticities and markups, for each market and product.
+
+        Returns:
+            The ids, and then `own_price`; `cross_price`, the mean over rivals' prices; the market's `category`
+            elasticity; `diversion_outside`; `markup`, which is price less marginal `cost`; the market's consumer
+            `surplus`; and the plain logit's `own_price_ols` and `own_price_iv`.
+        """
+        return self._fitted.measured.table.copy()
 
     def elasticity_matrix(self, market: Any) -> pd.DataFrame:
-        """Entry [j, k] is the elasticity of product j's share to product k's price."""
+        """One market's elasticities. Entry [j, k] is that of product j's share to product k's price.
+
+        Args:
+            market: The market's id.
+        """
         return self._matrix(market, "elasticities")
 
     def diversion_matrix(self, market: Any) -> pd.DataFrame:
-        """Entry [j, k] is the part of j's lost sales that goes to k. The diagonal has the outside good."""
+        """One market's diversion ratios. Entry [j, k] is the part of j's lost sales that goes to k.
+
+        The diagonal has the part that goes to the outside good.
+
+        Args:
+            market: The market's id.
+        """
         return self._matrix(market, "diversion")
 
     def passthrough_matrix(self, market: Any) -> pd.DataFrame:
@@ -137,19 +155,16 @@ class Result:
             remove: The products to take off the shelf, or `"firm:NAME"` for all of a firm's.
         """
         amounts = {"price_change": price_change, "cost_change": cost_change, "tax": tax, "unit_tax": unit_tax}
-        return self._play(read_scenario(merge=merge, remove=remove, **amounts))[0]
+        return self._play(read_scenario(merge=merge, remove=remove, **amounts)).table
 
     def scenario_by_firm(self, **changes: Any) -> pd.DataFrame:
         """For each firm: the changes in its prices, sales and profit, its pricing pressure and its pass-through.
 
         It takes the keywords of `scenario`. The firms that it names, and the 30 largest, have 95% intervals.
         """
-        scenario = read_scenario(**changes)
-        _, substitution, totals = self._play(scenario)
-        table = scenarios.firm_table(substitution, scenario, totals)
-        leading = scenarios.summarise(substitution, scenario, totals, False, Serial())["firms"]
-        ends = pd.DataFrame.from_dict(leading, "index", float).filter(regex="_(std_error|lower|upper)$")
-        table = table.join(ends).dropna(axis="columns", how="all")
+        played = self._play(read_scenario(**changes))
+        ends = pd.DataFrame.from_dict(played.outcome()["firms"], "index", float)
+        table = played.by_firm().join(ends.filter(regex="_(std_error|lower|upper)$")).dropna(axis="columns", how="all")
         return table[[name for name in FirmOutcome.__annotations__ if name in table]]
 
     def scenario_summary(
@@ -159,67 +174,34 @@ class Result:
 
         It takes the keywords of `scenario`.
         """
-        scenario = read_scenario(price_change=price_change, merge=merge, **changes)
-        _, substitution, totals = self._play(scenario)
-        surplus_exists = not self._results["surplus"]["unavailable"]
-        return jsonable(scenarios.summarise(substitution, scenario, totals, surplus_exists, Serial()))
+        return jsonable(self._play(read_scenario(price_change=price_change, merge=merge, **changes)).outcome())
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one file that `snfp.load` reads. It holds the columns of the data that the model uses."""
-        saving.save(as_path(path), self._saved)
+        """Write one file, which `snfp.load` reads in this and every later release.
 
-    @classmethod
-    def _of(cls, saved: saving.Saved) -> "Result":
-        return cls(saved.inputs, saved.conclusion, None, saved.results)
+        It holds the columns of the data that the model uses, so keep it as private as the data.
+
+        Args:
+            path: The file, such as `"result.zip"`. One that exists is replaced.
+        """
+        saving.save(as_path(path), self._saved)
 
     @property
     def _saved(self) -> saving.Saved:
-        return saving.Saved(self._inputs, self._conclusion, self._results)
-
-    def _play(self, scenario: Scenario) -> tuple[pd.DataFrame, Substitution, scenarios.Totals]:
-        substitution = self._substitution
-        frames = (substitution.read(index)[1] for index in substitution.indices)
-        scenarios.check_scenario(substitution, "scenario", scenario, names_in(substitution.roles, frames))
-        substitution = scenarios.suited_to(substitution, scenario)
-        demands = (substitution.demand(index, ["_row"]) for index in substitution.indices)
-        demands = (demand for demand in demands if demand.block.markets)
-        played = [(demand.frame, *scenarios.play(substitution, demand, scenario)) for demand in demands]
-        totals = reduce(add, (sums for _, _, sums in played))
-        for found in scenarios.doubts(substitution, "This scenario", scenario, totals):
-            warnings.warn(headed(found), stacklevel=3)
-        table = self._by_row((frame, columns) for frame, columns, _ in played)
-        table = table.assign(surplus_change=np.nan) if self._results["surplus"]["unavailable"] else table
-        return table, substitution, totals
+        return saving.Saved(self._results, self._fitted)
 
     @cached_property
-    def _substitution(self) -> Substitution:
-        inputs = self._inputs
-        chain = inputs.chain()
-        designed = self._designed or chain.design()
-        spec, price_cap = inputs.arguments.spec, inputs.arguments.elasticities.price_cap
-        estimate = self._conclusion.estimate
-        return settled(Substitution(chain.sold_frames, designed.design, designed.logits, spec, estimate, price_cap))
+    def _fitted(self) -> Fitted:
+        return self._source if isinstance(self._source, Fitted) else self._source()
 
     @property
-    def _results(self) -> Results:
-        shelf: Results = {"data": {"zero_sales": self._inputs.shelf}} if self._inputs.shelf else {}
-        return self._saved_results or merged(self._conclusion.results, self._measured[1], shelf)
+    def _substitution(self) -> Substitution:
+        return self._fitted.substitution
 
-    @cached_property
-    def _measured(self) -> tuple[pd.DataFrame, Results]:
-        substitution = self._substitution
-        pieces = (substitution.measure(substitution.demand(index, ["_row"])) for index in substitution.indices)
-        parts = [(piece.demand.frame, piece.columns, piece.sums) for piece in pieces]
-        sums = add_sums(sums for _, _, sums in parts)
-        results = headlines(substitution, sums, price_tastes(substitution), Serial())
-        table = self._by_row((frame, columns) for frame, columns, _ in parts)
-        return (table.assign(surplus=np.nan) if results["surplus"]["unavailable"] else table), results
-
-    def _by_row(self, parts: Iterable[tuple[pd.DataFrame, dict[str, np.ndarray]]]) -> pd.DataFrame:
-        roles = self._substitution.roles
-        ids = self._inputs.data[[name for name in (roles.market, roles.product) if name]]
-        values = pd.concat(pd.DataFrame(columns, frame["_row"].to_numpy()) for frame, columns in parts)
-        return ids.reset_index(drop=True).join(values).set_axis(ids.index)
+    def _play(self, scenario: Scenario) -> Played:
+        played = self._fitted.play({"scenario": scenario}, not self._results["surplus"]["unavailable"])["scenario"]
+        warn_of(played.notices("This scenario"))
+        return played
 
     def _matrix(self, market: Any, kind: str) -> pd.DataFrame:
         substitution = self._substitution
@@ -231,7 +213,7 @@ class Result:
             ids = demand.frame[roles.market].iloc[demand.block.offsets[:-1]]
             if len(found := np.flatnonzero(ids.map(as_text) == as_text(market))):
                 demand = demand.take(found)
-                rows = self._inputs.data.index[demand.frame["_row"]]
+                rows = self._fitted.inputs.data.index[demand.frame["_row"]]
                 labels = demand.frame[roles.product].to_numpy() if roles.product else rows
                 if kind == "passthrough":
                     return pd.DataFrame(passthrough_matrix(demand, substitution.ownership(demand)), labels, labels)
@@ -240,6 +222,6 @@ class Result:
 
 
 def as_path(path: Any) -> Path:
-    if not isinstance(path, str | os.PathLike) or not Path(path).name:
+    if not isinstance(path, str | os.PathLike) or not (Path(path).name or Path(path).is_dir()):
         raise InputError(f'{path!r} is not the name of a file. Pass one such as "result.zip".')
     return Path(path).expanduser()

@@ -22,24 +22,23 @@ from snfp_core.data.frames import as_text
 from snfp_core.errors import ConvergenceError, InputError, SnfpError
 from snfp_core.estimation.conclusion import Conclusion
 from snfp_core.estimation.fit import Estimate
-from snfp_core.files import replacing
+from snfp_core.files import jsonable, replacing
 from snfp_core.model.integration import Scheme
-from snfp_core.notebook.keywords import Arguments
+from snfp_core.notebook.fitted import Fitted
+from snfp_core.notebook.keywords import Arguments, without_none
 from snfp_core.notebook.origin import Inputs, used_columns
 from snfp_core.results import Results
 from snfp_core.storage_faults import storage_faults
 from snfp_core.validation import build_record
 
-_FORMAT = 1
-_FORMAT_OF_CELLS = 2  # the same files, in a folder for each cell
+_FORMAT = 3  # 2 added a folder for each cell, and 3 the summaries and the markets that were built from sales
 _RECORD = "result.json"
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError, TypeError, ValueError)
 
 
 class Saved(NamedTuple):
-    inputs: Inputs
-    conclusion: Conclusion
-    results: Results  # with the elasticities
+    results: Results
+    fitted: Fitted
 
 
 class SavedCell(NamedTuple):
@@ -48,25 +47,32 @@ class SavedCell(NamedTuple):
     outcome: Saved | SnfpError
 
 
+class SavedCells(NamedTuple):
+    cells: list[SavedCell]
+    account: Results
+
+
 def save(path: Path, saved: Saved) -> None:
     with _new_archive(path) as archive:
         _write(archive, "", saved)
 
 
-def save_cells(path: Path, cells: list[SavedCell]) -> None:
+def save_cells(path: Path, saved: SavedCells) -> None:
     listed = []
     with _new_archive(path) as archive:
-        for number, (keys, rows, outcome) in enumerate(cells):
+        for number, (keys, rows, outcome) in enumerate(saved.cells):
             archive.writestr(f"{number}/rows.parquet", pd.DataFrame({"row": rows}).to_parquet())
             if isinstance(outcome, Saved):
                 _write(archive, f"{number}/", outcome)
             reason = None if isinstance(outcome, Saved) else str(outcome)
             listed.append({"keys": keys, "reason": reason, "bad_input": isinstance(outcome, InputError)})
-        archive.writestr(_RECORD, json.dumps({"format": _FORMAT_OF_CELLS, "cells": listed}, indent=1))
+        archive.writestr(_RECORD, json.dumps({"format": _FORMAT, "cells": listed, "account": saved.account}, indent=1))
 
 
 @contextmanager
 def _new_archive(path: Path) -> Iterator[zipfile.ZipFile]:
+    if path.is_dir():
+        raise InputError(f'{path}: this is a folder. Name a file, such as "result.zip".')
     try:
         with replacing(path, synced=True) as partial:
             partial.touch(mode=0o600)  # it holds rows of the data, and we can't know who may read those
@@ -77,61 +83,68 @@ def _new_archive(path: Path) -> Iterator[zipfile.ZipFile]:
 
 
 def _write(archive: zipfile.ZipFile, folder: str, saved: Saved) -> None:
-    inputs, estimate = saved.inputs, saved.conclusion.estimate
+    inputs, estimate = saved.fitted.inputs, saved.fitted.conclusion.estimate
     data = _used_data(inputs)
     record = {
         "format": _FORMAT,
-        "settings": _without_none(asdict(inputs.arguments)),
+        "settings": without_none(asdict(inputs.arguments)),
         "kinds": _kinds(data),
         "theta": estimate.theta.tolist(),
         "scheme": estimate.scheme._asdict(),
         "covariance": estimate.covariance.tolist(),
         "in_variance": estimate.in_variance.tolist(),
-        "estimation": saved.conclusion.results,
+        "built": inputs.built,
+        "summaries": list(saved.fitted.summaries),
         "results": saved.results,
     }
     archive.writestr(folder + _RECORD, json.dumps(record, indent=1))
     archive.writestr(f"{folder}data.parquet", _as_parquet(data))
     if inputs.agents:
         archive.writestr(f"{folder}agents.parquet", _as_parquet(inputs.agents.frame))
+    for name, table in saved.fitted.summaries.items():
+        archive.writestr(f"{folder}summaries/{name}.parquet", table.to_parquet())
 
 
-def read_saved(path: Path) -> Saved | list[SavedCell]:
+def read_saved(path: Path) -> Saved | SavedCells:
     try:
         with storage_faults(path):
             content = path.read_bytes()
-    except IsADirectoryError:
-        raise InputError(f"{path}: this is a folder. For a run's folder, use snfp.read_results.") from None
     except OSError as error:
-        raise InputError(f"{path}: {error.strerror}. Name a file that Result.save wrote.") from None
+        raise InputError(f"{path}: {error.strerror}. Name a file that Result.save wrote, or a run's folder.") from None
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             record = json.loads(archive.read(_RECORD))
-            if record["format"] > (_FORMAT_OF_CELLS if "cells" in record else _FORMAT):
+            if record["format"] > _FORMAT:
                 raise InputError(
                     f"{path}: a newer snfp saved this (format {record['format']}). Upgrade snfp to load it."
                 )
             if "cells" not in record:
                 return _read(archive, "")
-            return [_read_cell(archive, f"{number}/", cell) for number, cell in enumerate(record["cells"])]
+            cells = [_read_cell(archive, f"{number}/", cell) for number, cell in enumerate(record["cells"])]
+            return SavedCells(cells, record.get("account", {}))
     except _DAMAGE:
         raise InputError(f"{path}: this file is damaged, or Result.save did not write it. Save it again.") from None
 
 
 def _read(archive: zipfile.ZipFile, folder: str) -> Saved:
+    def table(name: str) -> pd.DataFrame:
+        return pd.read_parquet(io.BytesIO(archive.read(f"{folder}{name}.parquet")))
+
     record = json.loads(archive.read(folder + _RECORD))
-    names = [name for name in ("data.parquet", "agents.parquet") if folder + name in archive.namelist()]
-    tables = {name: pd.read_parquet(io.BytesIO(archive.read(folder + name))) for name in names}
-    data = _with_kinds(tables["data.parquet"], record["kinds"])
-    inputs = Inputs.of(data, tables.get("agents.parquet"), build_record(Arguments, record["settings"]))
+    data = _with_kinds(table("data"), record["kinds"])
+    agents = table("agents") if f"{folder}agents.parquet" in archive.namelist() else None
+    arguments = build_record(Arguments, record["settings"])
+    inputs = Inputs.of_built(data, agents, arguments, {}) if record.get("built") else Inputs.of(data, agents, arguments)
+    results = {"settings": jsonable(asdict(arguments))} | record["results"]
     estimate = Estimate(
         theta=np.array(record["theta"], float),
         scheme=Scheme(**record["scheme"]),
         covariance=np.array(record["covariance"], float),
         in_variance=np.array(record["in_variance"], bool),
-        degrees=record["results"]["method"]["degrees_of_freedom"],
+        degrees=results["method"]["degrees_of_freedom"],
     )
-    return Saved(inputs, Conclusion(estimate, record["estimation"]), record["results"])
+    summaries = {name: table(f"summaries/{name}") for name in record.get("summaries", [])}
+    return Saved(results, Fitted(inputs, Conclusion(estimate, results), summaries))
 
 
 def _read_cell(archive: zipfile.ZipFile, folder: str, cell: dict[str, Any]) -> SavedCell:
@@ -142,7 +155,9 @@ def _read_cell(archive: zipfile.ZipFile, folder: str, cell: dict[str, Any]) -> S
 
 
 def _used_data(inputs: Inputs) -> pd.DataFrame:
-    return inputs.data[used_columns(inputs.arguments, list(inputs.data), inputs.agents)]
+    """With the dates that the report shows, and what the pipeline's stages found out about the shelf."""
+    used = {*used_columns(inputs.arguments, list(inputs.data), inputs.agents), "date"}
+    return inputs.data[[name for name in inputs.data if name in used or (inputs.built and name.startswith("_"))]]
 
 
 def _kinds(frame: pd.DataFrame) -> dict[str, Any]:
@@ -174,9 +189,3 @@ def _storable(values: pd.Index) -> pd.Index:
     if isinstance(values, pd.CategoricalIndex) and not is_numeric_dtype(values.categories):
         return values.rename_categories(as_text)
     return values.map(as_text, na_action="ignore") if infer_dtype(values).startswith("mixed") else values
-
-
-def _without_none(table: dict[str, Any]) -> dict[str, Any]:
-    return {
-        key: _without_none(item) if isinstance(item, dict) else item for key, item in table.items() if item is not None
-    }

@@ -103,7 +103,7 @@ def test_a_twin_agrees_with_a_sigma_at_zero_a_second_endogenous_term_and_rows_wi
     wanted = np.column_stack([expected[linear], *slopes])
     wanted -= fitted(wanted, dummies)
 
-    blocks = result._conclusion.optimal.blocks
+    blocks = result._fitted.conclusion.optimal.blocks
     found = pd.concat(pd.DataFrame(a["z"], a["shares"]) for a in map(blocks.arrays, blocks.indices))
     assert not found.loc[data.shares[data.push.isna()]].any(axis=None)
     found = found.loc[used.shares].to_numpy()

@@ -176,10 +176,10 @@ def with_agents(**changes):
 )
 def test_the_jacobian_is_the_slope_of_the_moments(model):
     result = run(VARIED, **model, tolerance=0.01)
-    problem = result._designed.design.problem
-    estimate = result._conclusion.estimate
+    problem = result._fitted.designed.design.problem
+    estimate = result._fitted.conclusion.estimate
     theta = estimate.theta + 0.05
-    passes = Passes.over(problem, parameters_of(problem, result._inputs.arguments.spec), estimate.scheme, 0)
+    passes = Passes.over(problem, parameters_of(problem, result._fitted.inputs.arguments.spec), estimate.scheme, 0)
     passes = passes.refitted(estimate.theta, MemoryStore(), Serial())
     steps = 1e-5 * np.eye(len(theta))
     slopes = [(passes.sums(theta + h, Serial()).g - passes.sums(theta - h, Serial()).g) / 2e-5 for h in steps]

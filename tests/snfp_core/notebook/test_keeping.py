@@ -125,10 +125,10 @@ def test_files_that_cannot_be_read_or_written_are_explained(small, tmp_path):
             snfp.load(path)
 
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("result.json", json.dumps({"format": 2}))
+        archive.writestr("result.json", json.dumps({"format": 99}))
     for place, message in (
         (path, "a newer snfp"),
-        (tmp_path, "a folder"),
+        (tmp_path, "results.json: no such file"),
         (tmp_path / "no", "No such"),
         (3, "not the"),
     ):

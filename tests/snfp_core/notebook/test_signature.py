@@ -7,7 +7,7 @@ from typing import Literal, get_args, get_origin, get_type_hints
 
 import snfp
 from snfp.flows.config.loading import Settings
-from snfp_core.notebook.keywords import Arguments, homes, read_arguments
+from snfp_core.notebook.keywords import TABLES_AND_FRAMES, Arguments, homes, read_arguments
 from snfp_core.settings import Model
 from snfp_core.validation import all_keys
 
@@ -16,12 +16,10 @@ KEYWORDS = {name: entry for name, entry in PARAMETERS.items() if entry.kind is n
 # The settings that a notebook spells in its own way, or has no use for.
 OTHERWISE = {
     ("output",): "a notebook writes no run folder",
+    ("tls",): "a notebook has no cluster",
     ("variants",): "several calls",
-    ("data",): "the frame",
-    ("markets",): "the frame",
-    ("scenarios",): "Result.scenario",
-    ("subsamples",): "the pipeline",
-    ("groups",): "the pipeline",
+    ("data",): "the keyword sales",
+    ("markets",): "the keyword takes the whole table",
     ("agents", "path"): "the frame `agents`",
     ("elasticities", "matrices"): "Result.elasticity_matrix",
 }
@@ -36,7 +34,7 @@ def test_every_setting_of_a_config_has_its_keyword():
 
 
 def test_the_keywords_are_those_that_are_read():
-    assert set(KEYWORDS) - {"data", "agents", "cells"} == set(homes())
+    assert set(KEYWORDS) - set(TABLES_AND_FRAMES) == set(homes())
 
 
 def test_the_docstring_explains_each_keyword_in_order():

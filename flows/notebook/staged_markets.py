@@ -1,0 +1,48 @@
+"""The markets that the pipeline's stages left on disk, as a notebook's inputs."""
+
+from dataclasses import fields
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import pandas as pd
+import polars as pl
+
+from snfp.data_prep import storage
+from snfp.data_prep.tables.weeks import Origin
+from snfp.flows.config.loading import Settings
+from snfp.flows.stages.agent_file import store_agents
+from snfp.flows.stages.weights_file import conduct_of
+from snfp_core.notebook.keywords import AgentKeys, Arguments, MarketKeys
+from snfp_core.notebook.origin import Inputs
+from snfp_core.results import Results
+
+_DIFFERENT = ("agents", "markets")
+
+
+def shared_tables(record: Settings | Arguments) -> dict[str, Any]:
+    """The tables that a config and a notebook's keywords have in the same form."""
+    return {entry.name: getattr(record, entry.name) for entry in fields(Arguments) if entry.name not in _DIFFERENT}
+
+
+def inputs_in(folder: Path, clean: Path, settings: Settings, account: Results) -> Inputs:
+    """`folder` has the markets or their shards, which were made from the rows in `clean`."""
+    parts = storage.as_strings(storage.scan(sorted(folder.glob("part-*.parquet"))).collect())
+    in_order = ("market_ids",) if settings.data.layout == "markets" else ("store", "week")
+    markets = parts.drop("_key").sort(in_order, maintain_order=True).cast({pl.Date: pl.Datetime("ms")}).to_pandas()
+
+    origin = Origin.of(storage.read_manifest(clean))
+    agents: pd.DataFrame | None = None
+    keys = AgentKeys()
+    if settings.agents:
+        with TemporaryDirectory(prefix="snfp-") as scratch:
+            table = store_agents(settings, list(markets), origin, Path(scratch))
+            agents, keys = table.read(markets), AgentKeys(table.by, table.importance_sampling)
+    tables = shared_tables(settings) | {"conduct": conduct_of(settings, origin)}
+    arguments = Arguments(**tables, agents=keys, markets=MarketKeys(settings.markets.min_mean_units))
+    return Inputs.of_built(markets, agents, arguments, account)
+
+
+def summaries_in(folder: Path, *names: str) -> dict[str, pd.DataFrame]:
+    paths = {name: folder / "summaries" / f"{name}.parquet" for name in names}
+    return {name: pd.read_parquet(path) for name, path in paths.items() if path.exists()}

@@ -1,0 +1,50 @@
+"""Estimates that were made apart, as the columns of one table for a paper."""
+
+from collections.abc import Iterator, Mapping
+
+from snfp.reports.cells import MISSING, Parameter, count, estimate, p_value
+from snfp.reports.doubts import graded_warnings
+from snfp.reports.elements import Row, Table
+from snfp.reports.reading import dig
+from snfp.reports.sections.estimates import WEIGHTINGS, Fit, side_by_side
+
+
+def comparison_table(fits: Mapping[str, Fit]) -> Table:
+    columns = list(fits.values())
+    rows, rules = side_by_side(columns, _in_order(columns))
+    lerner = [estimate(dig(fit, "markups", "lerner_mean"), dig(fit, "markups", "lerner_std_error")) for fit in columns]
+    if any(cell.value is not None for cell in lerner):
+        rows.insert(rules[1], ["Lerner index, mean", *lerner])
+        rules[1] += 1
+    rows += _descriptions(columns)
+    notes = ["Standard errors are in parentheses.", f"A dash ({MISSING}) marks a number that a column doesn't have."]
+    for name, fit in fits.items():
+        if grave := dict.fromkeys(found["code"] for found in graded_warnings(fit) if found["severity"] == "grave"):
+            notes.append(f"Grave warnings for {name}: {', '.join(grave)}.")
+    return Table("comparison", "Demand estimates", ["", *fits], rows, notes, rules=rules)
+
+
+def _in_order(fits: list[Fit]) -> list[str]:
+    """A parameter that only a later column has still comes where that column has it, and not at the end."""
+    names: list[str] = []
+    for fit in fits:
+        place = len(names)
+        for name in reversed(fit["parameters"]):
+            if name not in names:
+                names.insert(place, Parameter(name))
+            place = names.index(name)
+    return names
+
+
+def _descriptions(fits: list[Fit]) -> Iterator[Row]:
+    yield ["Observations", *(count(fit.get("rows")) for fit in fits)]
+    absorbed = [dig(fit, "settings", "model", "absorb") or [] for fit in fits]
+    for effect in dict.fromkeys(name for names in absorbed for name in names):
+        yield [f"Effects: {effect}", *("Yes" if effect in names else "No" for names in absorbed)]
+    yield ["Weights", *(WEIGHTINGS.get(dig(fit, "method", "weighting"), "") for fit in fits)]
+    if any(fit.get("first_round") for fit in fits):
+        yield ["Optimal instruments", *("Yes" if fit.get("first_round") else "No" for fit in fits)]
+    yield ["Clustered by", *(dig(fit, "method", "cluster") or "" for fit in fits)]
+    tests = [p_value(dig(fit, "diagnostics", "overidentification", "p_value")) for fit in fits]
+    if any(cell.value is not None for cell in tests):
+        yield ["Hansen's J, p-value", *tests]
