@@ -107,6 +107,20 @@ class SupplySummary(TypedDict, total=False):
     covariance_slopes: dict[str, float]  # d estimate / d assumed covariance
 
 
+class MicroFit(TypedDict, total=False):
+    statistic: str
+    among: str
+    markets: str | None
+    market_weights: str
+    survey: str | None
+    sampled: str  # whom the observations are of
+    observations: int | None
+    households: int  # where the value is worked out from purchases
+    value: float
+    std_error: float  # of the value
+    fitted: float
+
+
 class LogitEstimates(TypedDict):
     parameters: dict[str, ParameterEstimate]
 
@@ -311,6 +325,7 @@ class Results(TypedDict, total=False):
     covariance: Covariance
     taste_covariance: dict[str, ParameterEstimate]
     first_round: FirstRound
+    micro: dict[str, MicroFit]
     method: Method
     logit: dict[str, LogitEstimates]
     supply: SupplySummary

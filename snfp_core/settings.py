@@ -230,6 +230,48 @@ class Cells:
 
 
 @dataclass(frozen=True)
+class MicroMoment:
+    """A statistic of consumers and what they buy, with its value in a survey."""
+
+    mean: str = ""
+    covariance: tuple[str, ...] = ()
+    among: str = "inside"
+    markets: str = ""
+    market_weights: Literal["size", "equal"] | None = None
+    value: float | None = None
+    observations: int | None = None
+    survey: str = ""
+    sampled: str = ""
+    purchases: Path | None = None
+    household: str = "household"
+
+    def check(self, place: str) -> None:
+        if bool(self.mean.strip()) == bool(self.covariance):
+            raise InputError(f"{place}: a micro moment needs either mean or covariance, and not both.")
+        two = len(self.covariance) in (0, 2)
+        require(two, f"{place} covariance", list(self.covariance), 'two formulas, as in ["income", "price"]')
+        if self.purchases:
+            if given := [key for key in ("value", "observations", "sampled") if getattr(self, key) not in (None, "")]:
+                raise InputError(f"{place} {given[0]}: this is worked out from purchases. Remove one of the two.")
+            return
+        if self.value is None or self.observations is None:
+            raise InputError(
+                f"{place}: give its value and observations, or a table of purchases to work them out from."
+            )
+        require(math.isfinite(self.value), f"{place} value", self.value, "a finite number")
+        require(self.observations >= 2, f"{place} observations", self.observations, "2 or more")
+
+
+def refuse_with_micro(moments: object, **studies: object) -> None:
+    """These estimate on some of the markets, which would have to match a value that is of them all."""
+    for table in [name for name, settings in studies.items() if settings and moments]:
+        raise InputError(
+            f"[{table}]: this doesn't go with [micro], whose values are of all the markets together. Remove one of the "
+            "two, or estimate each part by itself with values of its own."
+        )
+
+
+@dataclass(frozen=True)
 class Spec:
     """Everything that decides an estimate, apart from the data."""
 
@@ -239,11 +281,14 @@ class Spec:
     seed: int = 0
     conduct: Conduct = field(default_factory=Conduct)
     supply: Supply | None = None
+    micro: dict[str, MicroMoment] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         tidy(self, "")
         if self.supply:
             self._refuse_beside_supply()
+        if self.micro:
+            self._check_micro()
         if self.estimation.zeros == "exponential" and self.model.nests:
             raise InputError(
                 '[model] nests: zeros = "exponential" needs a residual that is proportional to the count sold, and '
@@ -258,6 +303,17 @@ class Spec:
     @property
     def has_supply_moments(self) -> bool:
         return self.supply is not None
+
+    def _check_micro(self) -> None:
+        for name, moment in self.micro.items():
+            moment.check(f"[micro.{name}]")
+        if not self.estimation.refine:
+            raise InputError("[estimation] refine: micro moments have no single pass to report. Remove refine = false.")
+        if self.integration.method == "shared":
+            raise InputError(
+                '[integration] method: the errors of "shared" draws are not worked out for micro moments. Use "auto", '
+                '"sobol" or "halton".'
+            )
 
     def _refuse_beside_supply(self) -> None:
         estimation = self.estimation

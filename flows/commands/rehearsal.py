@@ -129,7 +129,7 @@ class _Rehearsal:
     @property
     def spec(self) -> Spec:
         spec = self.settings.spec
-        return replace(spec, model=replace(spec.model, demographics="")) if self.lacks_agents else spec
+        return replace(spec, model=replace(spec.model, demographics=""), micro={}) if self.lacks_agents else spec
 
     def try_model(self) -> None:
         """On all the data the design decides. A sample's design may lose terms, so there the outline does."""

@@ -24,11 +24,13 @@ from snfp_core.settings import (
     Estimation,
     Groups,
     Integration,
+    MicroMoment,
     Model,
     Scenario,
     Spec,
     Subsamples,
     Supply,
+    refuse_with_micro,
     require,
 )
 from snfp_core.validation import build_record
@@ -39,6 +41,7 @@ _VARIANT_KEYS = (
     "markets",
     "model",
     "agents",
+    "micro",
     "integration",
     "estimation",
     "elasticities",
@@ -77,6 +80,7 @@ class Settings:
     seed: int = 0
     markets: Markets = field(default_factory=Markets)
     agents: Agents | None = None
+    micro: dict[str, MicroMoment] = field(default_factory=dict)
     integration: Integration = field(default_factory=Integration)
     estimation: Estimation = field(default_factory=Estimation)
     elasticities: Elasticities = field(default_factory=Elasticities)
@@ -96,6 +100,9 @@ class Settings:
                 "[conduct] ownership: these columns follow the order of a market's rows, so they need "
                 'layout = "markets". Give [conduct] weights instead.'
             )
+        for name, moment in self.micro.items():
+            moment.check(f"[micro.{name}]")
+        refuse_with_micro(self.micro, cells=self.cells, groups=self.groups, subsamples=self.subsamples)
         by_category = self.cells is not None and "category" in map(str.lower, self.cells.by)
         if len(self.data.categories) > 1 and not by_category:
             raise InputError(
@@ -113,7 +120,15 @@ class Settings:
 
     @property
     def spec(self) -> Spec:
-        return Spec(self.model, self.integration, self.estimation, self.seed, conduct=self.conduct, supply=self.supply)
+        return Spec(
+            self.model,
+            self.integration,
+            self.estimation,
+            self.seed,
+            conduct=self.conduct,
+            supply=self.supply,
+            micro=self.micro,
+        )
 
 
 @dataclass(frozen=True)

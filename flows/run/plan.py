@@ -85,7 +85,7 @@ def _estimation_stages(settings: Settings) -> list[Stage]:
         "design",
         partial(_work, "estimation", "design", settings),
         after=("clean", "shuffle"),  # the clean stage knows how periods are numbered, which agents may need
-        settings=(model, *clusters, settings.agents, supply, conduct, settings.conduct.ownership),
+        settings=(model, *clusters, settings.agents, settings.micro, supply, conduct, settings.conduct.ownership),
         files=lambda: [*([settings.agents.path] if settings.agents else []), *conduct.files],
         row_bytes=8 * (2 + terms),
     )

@@ -11,6 +11,8 @@ def needs(spec: Spec) -> tuple[str, ...]:
     text = " ".join([model.linear, model.random, model.instruments, *model.absorb, *model.endogenous])
     if spec.supply:
         text = " ".join([text, spec.supply.costs, spec.supply.instruments, *spec.supply.absorb])
+    for moment in spec.micro.values():
+        text = " ".join([text, moment.mean, *moment.covariance, moment.among, moment.markets, moment.sampled])
     text = re.sub(r"'[^']*'|\"[^\"]*\"", " ", text)
     names = {quoted or bare for quoted, bare in re.findall(r"`([^`]+)`|([^\W\d]\w*)", text)}
     named = ({spec.estimation.weights_by} - {"market"}) | ({model.nests} - {""})

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from snfp_core.data.frames import Roles, require_columns
 from snfp_core.design.clustering import Clustering
+from snfp_core.design.micro_columns import micro_variables
 from snfp_core.errors import InputError
 from snfp_core.instruments.calls import HAUSMAN, Call, extract
 from snfp_core.model.formulas import Formula
@@ -28,6 +29,7 @@ class Formulation:
     from_shares: tuple[str, ...]  # columns that move when shares do
     nests: str = ""  # a column
     table: str = "[model]"  # of the config
+    micro_variables: tuple[str, ...] = ()
 
     @property
     def formulas(self) -> list[Formula]:
@@ -53,7 +55,7 @@ class Formulation:
         roles = self.roles
         names = ["_key", roles.market, roles.share, roles.price, *self.utility_variables, *self.instrument_variables]
         names += [name for columns in self.effects.values() for name in columns]
-        names += self.clustering.variables
+        names += [*self.clustering.variables, *self.micro_variables]
         if self.nests:
             names.append(self.nests)
         if self.calls and roles.firm:
@@ -76,6 +78,7 @@ def formulate(spec: Spec, columns: Sequence[str], from_shares: Sequence[str] = (
         endogenous=(roles.price, roles.share, *from_shares, *model.endogenous),
         from_shares=(roles.share, *from_shares),
         nests=model.nests,
+        micro_variables=tuple(micro_variables(spec.micro, columns)),
     )
     wanted = {
         "[model] linear": formulation.linear.variables,

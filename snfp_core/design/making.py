@@ -11,6 +11,8 @@ from snfp_core.design.assembly import build_problem
 from snfp_core.design.collinearity import causes, dropped_notices, keep_columns
 from snfp_core.design.costs import CostDraft, cost_notices
 from snfp_core.design.formulation import Formulation, formulate
+from snfp_core.design.micro_columns import micro_columns
+from snfp_core.design.micro_values import with_micro
 from snfp_core.design.naming import name_demographics, name_terms
 from snfp_core.design.nests import Nests
 from snfp_core.design.prediction import with_predicted_prices
@@ -75,6 +77,8 @@ def draft(frames: Frames, agents: AgentTable | None, spec: Spec, scratch: Store,
         nests = Nests.of(frames, spec.model.nests, spec.model.rho_by_nest, run)
         terms, source = replace(terms, rhos=nests.rho_names), replace(source, nests=nests)
     terms, source = name_demographics(source, terms, agents, spec.model)
+    if spec.micro:
+        source = replace(source, micro=micro_columns(spec.micro, agents, frames.columns))
     costs = CostDraft.of(frames, utility, spec, scratch.part("costs"), run) if spec.supply else None
     return Draft(source, terms, utility, logit_only, unknown, costs)
 
@@ -96,6 +100,7 @@ def make_design(frames: Frames, agents: AgentTable | None, spec: Spec, store: St
     _require_price(problem, utility, logit_only)
     if supply and spec.has_supply_moments:
         problem = problem.with_supply(supply)
+    problem, of_micro = with_micro(problem, spec.micro, source.micro, run) if source.micro else (problem, [])
 
     # A term that only the logit would have had is no loss to the model.
     lost = [name for name in problem.dropped.collinear_terms if name not in logit_only]
@@ -110,6 +115,7 @@ def make_design(frames: Frames, agents: AgentTable | None, spec: Spec, store: St
         *(shelf_notices(problem.shelf, problem.rows, "_spell_end" not in frames.columns) if problem.shelf else []),
         *_instrumented(unknown, problem),
         *(cost_notices(problem, supply.problem) if supply else []),
+        *of_micro,
     ]
     series = {formulation.roles.product, formulation.roles.store}
     by_series = any(series <= set(columns) for columns in formulation.effects.values())
@@ -161,7 +167,8 @@ def _unused_agent_columns(source: Source) -> list[Notice]:
     if source.agents is None:
         return []
     table = source.agents.table
-    return unused_agent_columns(source.formulation, table.columns, [*table.by, *source.agents.demographics.variables])
+    used = [*table.by, *source.agents.demographics.variables, *(source.micro.trait_names if source.micro else [])]
+    return unused_agent_columns(source.formulation, table.columns, used)
 
 
 def _left_out(problem: Problem) -> list[Notice]:

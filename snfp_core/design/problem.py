@@ -11,8 +11,10 @@ from snfp_core.data.blocks import Blocks
 from snfp_core.data.store import Arrays, Store
 from snfp_core.design.clustering import Clustering
 from snfp_core.kernel.records import Flags, Floats
+from snfp_core.model.micro_statistics import Statistics
 from snfp_core.model.parameters import Scales
 from snfp_core.model.terms import Terms
+from snfp_core.results import MicroFit
 from snfp_core.runner import Runner
 from snfp_core.settings import Supply
 
@@ -36,6 +38,17 @@ class Dropped:
 
 
 @dataclass(frozen=True)
+class MicroTargets:
+    """What the M micro moments are to match."""
+
+    statistics: Statistics
+    records: dict[str, MicroFit]
+    values: Floats
+    first_covariance: Floats  # its inverse weights them beside 2SLS
+    markets: int  # in the whole problem
+
+
+@dataclass(frozen=True)
 class Problem:
     blocks: Blocks
     terms: Terms
@@ -51,6 +64,7 @@ class Problem:
     dropped: Dropped = field(default_factory=Dropped)
     shelf: "Problem | None" = None  # the same markets with their rows that didn't sell, for the exponential moment
     supply: "SupplySide | None" = None  # if its moments are imposed
+    micro: MicroTargets | None = None
 
     def with_supply(self, side: "SupplySide") -> "Problem":
         terms = replace(self.terms, costs=side.problem.terms.linear, priced=side.priced)
@@ -62,7 +76,7 @@ class Problem:
     @property
     def has_single_pass(self) -> bool:
         """Whether Algorithm 1 knows its moments. If not, the pilot only gives a start."""
-        return self.shelf is None and self.supply is None
+        return self.shelf is None and self.supply is None and self.micro is None
 
     @property
     def of_moments(self) -> "Problem":

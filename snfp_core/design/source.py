@@ -11,6 +11,7 @@ from snfp_core.data.blocks import market_sums, offsets_of
 from snfp_core.data.frames import Frames, Roles, id_keys, market_offsets
 from snfp_core.data.store import Arrays
 from snfp_core.design.formulation import Formulation
+from snfp_core.design.micro_columns import MicroColumns
 from snfp_core.design.nests import Nests
 from snfp_core.errors import InputError
 from snfp_core.instruments.builder import Builder
@@ -35,6 +36,7 @@ class Source:
     builder: Builder
     agents: Agents | None = None
     nests: Nests | None = None
+    micro: MicroColumns | None = None
     names: tuple[str, ...] = ()  # of the columns of the linear, random and instruments' formulas, side by side
     in_x1: tuple[int, ...] = ()  # among those
     in_x2: tuple[int, ...] = ()
@@ -108,7 +110,10 @@ class Source:
             arrays[UNSOLD] = frame["_unsold"].to_numpy(np.float32)
             arrays[MEAN_UNITS] = frame["_mean_units"].to_numpy(np.float32)
             arrays[INSIDE] = ~self.flagged(frame, "_spell_end")
-        return {**arrays, **self.agents.arrays(frame, offsets)} if self.agents else arrays
+        if self.agents:
+            seated, agents = self.agents.arrays(frame, offsets)
+            arrays |= seated | (self.micro.arrays(frame, offsets, agents) if self.micro else {})
+        return arrays
 
     def require_terms(self, frame: pd.DataFrame) -> None:
         for formula in (self.formulation.linear, self.formulation.random):

@@ -20,6 +20,7 @@ from snfp_core.estimation.refine import Refinement
 from snfp_core.estimation.restart import LastEstimate
 from snfp_core.estimation.rounds import joined, second_round
 from snfp_core.inference.logit import Logits
+from snfp_core.inference.micro_fit import micro_fits, misfits
 from snfp_core.inference.serial_correlation import serial_correlation
 from snfp_core.kernel.records import Floats
 from snfp_core.model.integration import NO_SCHEME
@@ -123,6 +124,9 @@ class _Labelling:
         if problem.supply:
             results["supply"], notices = cost_summary(refinement.passes, fit, parameters, self.spec, self.run)
             results["warnings"] = gravest_first([*results["warnings"], *notices])
+        if problem.micro:
+            results["micro"] = micro_fits(problem.micro, fit.sums, fit.theta)
+            results["warnings"] = gravest_first([*results["warnings"], *misfits(results["micro"])])
         if self.spec.model.correlated:
             results["taste_covariance"] = _taste_covariance(parameters, fit)
         return results

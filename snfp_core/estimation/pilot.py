@@ -1,7 +1,7 @@
 """The pilot: a nested fixed point estimate on a random draw of markets, and what the online pass takes from it."""
 
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -68,9 +68,10 @@ def first_scheme(schemes: list[Scheme], parameters: Parameters) -> Scheme:
 def run_pilot(problem: Problem, spec: Spec, store: Store, run: Runner, only_a_start: bool = False) -> Pilot:
     """The absorbed effects start as the plain logit's. They are fitted again at the pilot, and kept in `store`.
 
-    Under the exponential moment the pilot only gives a start, and takes it from the rows that sold.
+    Under the exponential moment the pilot only gives a start, and takes it from the rows that sold. With micro
+    moments it only gives a start too, since the online pass can't use them.
     """
-    only_a_start = only_a_start or problem.shelf is not None
+    only_a_start = only_a_start or not problem.has_single_pass
     problem = replace(problem, shelf=None)
     parameters = parameters_of(problem, spec)
     pilot = next(run.map(partial(_estimate, problem, spec, grow=not only_a_start), [None], "Pilot"))
@@ -148,9 +149,13 @@ class _Draw:
     blocks: Blocks
     solutions: Solutions = field(default_factory=lambda: Solutions(MemoryStore()))
 
+    @cached_property
+    def first_root(self) -> Floats:
+        return Passes.over(self.problem, self.parameters, NO_SCHEME, self.spec.seed).first_root
+
     @property
     def weight_root(self) -> Floats:
-        root = self.problem.first_root
+        root = self.first_root
         return np.eye(len(root)) if self.spec.estimation.pilot_weighting == "identity" else root
 
     def sums(self, scheme: Scheme, theta: Floats) -> Sums:
@@ -167,7 +172,7 @@ class _Draw:
         found = []
         for start in starts:
             sums = self.sums(scheme, np.clip(start, parameters.floor, parameters.upper))
-            refuse_absorbed(sums, self.problem.first_root, parameters)
+            refuse_absorbed(sums, self.first_root, parameters)
             found.append(search.minimise(start, sums))
         found.sort(key=lambda optimum: optimum.rank)
         if found[0].sums.failures > self.blocks.markets / 2:
@@ -182,7 +187,7 @@ class _Draw:
         """The first scheme whose refinement would hardly move the full sample's estimate."""
         if len(schemes) == 1:
             return schemes[0]
-        response = sensitivity(optimum.sums.G, self.problem.first_root, optimum.free)
+        response = sensitivity(optimum.sums.G, self.first_root, optimum.free)
         share = self.blocks.markets / self.problem.blocks.markets
         allowed = _INTEGRATION_ERROR * response.errors(optimum.sums.market_covariance) * np.sqrt(share)
         moments: dict[Scheme, Floats] = {}
@@ -208,7 +213,7 @@ class _Draw:
         parameters, estimation = self.parameters, self.spec.estimation
         theta = optima[0].theta
         sums = self.sums(scheme, theta)
-        root = self.problem.first_root
+        root = self.first_root
         if estimation.weighting == "two_step":
             squares = sums.scatters.by[self.problem.clustering.weights_by].squares
             efficient = inverse_root(squares, root, estimation.ridge)

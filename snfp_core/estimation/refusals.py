@@ -24,6 +24,8 @@ _RUNAWAY_ADVICE = (
 def not_converged(optimum: Optimum, opening: str = "No converged estimate") -> ConvergenceError:
     remedy = advice("inversion_failed") if optimum.sums.failures else _CONVERGENCE_ADVICE
     remedy = _RUNAWAY_ADVICE if optimum.ran_away else remedy
+    if optimum.sums.scatters.surveyed:
+        remedy += " Check too that each value under [micro] is in the units of the agents' table."
     return ConvergenceError(f"{opening}: {optimum.failure}. {remedy}")
 
 

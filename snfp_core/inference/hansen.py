@@ -1,5 +1,6 @@
 """Hansen's test of the overidentifying restrictions."""
 
+import numpy as np
 from scipy.special import fdtrc
 
 from snfp_core.design.clustering import Grouping
@@ -19,20 +20,24 @@ def overidentification(
 
     Many instruments bias the estimate towards small residuals. A `bias` of b standard errors adds about b^2 to the
     mean of J, and the p-value allows for that.
+
+    The covariance of micro moments is not estimated from the clusters, so their part of J is taken as it is.
     """
     restrictions = len(sums.g) - int(free.sum())
     clusters = cluster_count(sums.scatters, ways)
     S = factor * clustered(sums.scatters, ways, centred=True)
     if sums.influence.size:
         S = S + sums.influence @ sums.influence.T
-    root = inverse_root(S, first_root)
-    if restrictions <= 0 or root is None or clusters <= len(sums.g):
+    summed, of_surveys = sums.scatters.summed, sums.scatters.of_surveys
+    root = inverse_root(S - (factor - 1) * of_surveys, first_root)
+    if restrictions <= 0 or root is None or clusters <= summed:
         return None
-    left = root @ (sums.g - sums.G @ sensitivity(sums.G, root, free).A @ sums.g)
-    centred = float(left @ left)
-    ratio = (clusters - restrictions) * centred / (clusters * (restrictions + bias**2))
+    left = sums.g - sums.G @ sensitivity(sums.G, root, free).A @ sums.g
+    centred, micro = (float(np.sum((root[:, part] @ left[part]) ** 2)) for part in (slice(summed), slice(summed, None)))
+    degrees = clusters - min(restrictions, summed)
+    ratio = (degrees * centred / clusters + micro) / (restrictions + bias**2)
     return {
-        "statistic": centred / (1 + centred / clusters),
+        "statistic": centred / (1 + centred / clusters) + micro,
         "df": restrictions,
-        "p_value": float(fdtrc(restrictions, clusters - restrictions, ratio)),
+        "p_value": float(fdtrc(restrictions, degrees, ratio)),
     }

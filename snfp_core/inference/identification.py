@@ -64,6 +64,7 @@ def strength(passes: Passes, sums: Sums, estimated: Flags, tested: Flags, A: Flo
     count = len(estimated)
     moments = slice(count, count + len(root))
     covariances = [clustered(scatters, some, centred=True) for some in {ways, ways[:1], ways[-1:]}]
+    of_surveys = root @ sums.scatters.of_surveys @ root.T
     conditional_f, bias = np.full((2, count), np.nan)
     start = moments.stop
     for position, direction in zip(positions, directions, strict=True):
@@ -72,11 +73,15 @@ def strength(passes: Passes, sums: Sums, estimated: Flags, tested: Flags, A: Flo
         S = max(covariances, key=lambda candidate: np.trace(candidate[own, own]))  # two ways may come out too small
         conditional_f[position] = direction.signal / max(np.trace(S[own, own]), 1e-300)
         with_shock = np.trace((S[own, moments] @ direction.basis.T)[1:, 1:])
-        variance = direction.basis[0] @ S[moments, moments] @ direction.basis[0]
+        variance = direction.basis[0] @ (S[moments, moments] + of_surveys) @ direction.basis[0]
         bias[position] = -with_shock / np.sqrt(max(variance * direction.signal, 1e-300)) if variance > 0 else 0.0
 
     squares = np.max([np.diag(scatters.by[way].squares)[:count] for way in ways], axis=0)
     effective = np.divide(scatters.total[:count] ** 2, squares, out=np.full(count, np.nan), where=squares > 0)
+    if sums.scatters.surveyed:  # only the rest of the variance rests on clusters
+        whole, known = (np.diag(A @ S @ A.T) for S in (clustered(sums.scatters, ways), sums.scatters.of_surveys))
+        effective *= np.divide(whole, whole - known, out=np.ones(count), where=whole > known).clip(1) ** 2
+        effective = np.minimum(effective, max(scatters.by[way].groups for way in ways))
     return Strength(conditional_f, bias, effective)
 
 
@@ -102,14 +107,14 @@ def _directions(root: Floats, G: Floats, estimated: Flags, positions: np.ndarray
 def _block_scores(passes: Passes, theta: Floats, directions: list[_Direction], A: Floats, index: int) -> BlockScatters:
     solved = passes.solve(theta, index)
     parts = [family.contribute(solved) for family in passes.families]
-    edges = np.cumsum([part.instruments.shape[1] for part in parts])[:-1]
-    root = passes.first_root
+    *edges, summed = np.cumsum([part.instruments.shape[1] for part in parts])
+    root = passes.first_root[:, :summed]  # no row has a part in the micro moments
 
-    pulls = sum(_scaled(part) @ rows for part, rows in zip(parts, np.split(A.T, edges), strict=True))
+    pulls = sum(_scaled(part) @ rows for part, rows in zip(parts, np.split(A.T[:summed], edges), strict=True))
     scores = [Score(np.square(pulls), np.ones(len(parts[0].residuals)))]
     scores.append(_stacked(parts, [part.residuals for part in parts], root))
     for direction in directions:
-        coefficients = np.split(direction.first_stage, edges)
+        coefficients = np.split(direction.first_stage[:summed], edges)
         v = [p.derivatives @ direction.c - _scaled(p) @ pi for p, pi in zip(parts, coefficients, strict=True)]
         scores.append(_stacked(parts, v, direction.basis @ root))
     return block_scatters(parts[0].arrays, scores, passes.clustering, with_overlap(passes.clustering.ways))

@@ -69,10 +69,12 @@ def uncertainty(
         factor, degrees = problem.effects_factor, max(clusters - 1, 1)
     if small_sample and efficient:
         units = sums.scatters.by[problem.clustering.weights_by].groups
-        left = max(units - 1 - (len(sums.g) - int(model.estimated.sum())), 1)
+        left = max(units - 1 - min(len(sums.g) - int(model.estimated.sum()), sums.scatters.summed), 1)
         factor, degrees = factor * (units / left) ** 2, min(degrees, left)
 
     covariance = factor * clustered_sandwich(A, sums.scatters, ways)
+    if sums.scatters.surveyed:  # the surveys' noise is not estimated from these units
+        covariance -= (factor - 1) * A @ sums.scatters.of_surveys @ A.T
     if sums.influence.size:  # the error of shared draws, as in the paper's section 4.2
         covariance += A @ sums.influence @ sums.influence.T @ A.T
     result = Uncertainty(covariance, model.in_variance, factor, np.full(len(covariance), float(degrees)))

@@ -57,8 +57,8 @@ class Agents:
     demographics: Formula
     nodes: tuple[str, ...]  # the columns of the agents' own nodes
 
-    def arrays(self, frame: pd.DataFrame, offsets: Indices) -> Arrays:
-        """`agents` and `agent_ranges` for the markets of one shard."""
+    def arrays(self, frame: pd.DataFrame, offsets: Indices) -> tuple[Arrays, pd.DataFrame]:
+        """`agents` and `agent_ranges` for the markets of one shard, and those agents' rows of the table."""
         by = list(self.table.by)
         wanted, of_market = np.unique(market_level_keys(frame, offsets, by, "[agents] by"), return_inverse=True)
         markets = frame[by].iloc[offsets[:-1]]
@@ -84,7 +84,7 @@ class Agents:
             refuse(mass > _MOST_WEIGHT, _TOO_HEAVY)
         else:
             refuse(abs(mass - 1) > 1e-3, _NOT_ONE)
-        return {"agents": values.T, "agent_ranges": np.column_stack([ranges[:-1], ranges[1:]])[of_market]}
+        return {"agents": values.T, "agent_ranges": np.column_stack([ranges[:-1], ranges[1:]])[of_market]}, agents
 
 
 def agents_of_first_market(table: AgentTable, frames: Frames) -> pd.DataFrame:

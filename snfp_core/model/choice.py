@@ -6,6 +6,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
+from snfp_core.data.store import Arrays
 from snfp_core.kernel.loops import Guess, invert_block
 from snfp_core.kernel.nested_records import RHOS, Rhos
 from snfp_core.kernel.online import Recursion, State, algorithm_1
@@ -24,6 +25,7 @@ from snfp_core.kernel.records import (
 from snfp_core.kernel.responses import Factors, PriceSlopes, Responses, respond_block
 from snfp_core.model.integration import Scheme, make_rule, product_rule
 from snfp_core.model.inverted import Inversion
+from snfp_core.model.micro_statistics import PieceSums, Statistics
 from snfp_core.model.nested import with_nests
 from snfp_core.model.parameters import ZERO_SIGMA, Parameters, Part, node_columns
 
@@ -50,6 +52,9 @@ class ChoiceModel(Protocol):
 
     def respond(self, block: Block, theta2: Floats, delta: Floats, alpha: PriceSlopes) -> Responses:
         """The shares s(delta, theta2), their derivatives in prices, and surplus."""
+
+    def piece_sums(self, statistics: Statistics, arrays: Arrays, solved: Inversion, theta2: Floats) -> PieceSums:
+        """One block's part of the sums that micro moments are made of."""
 
     def visitor(self, block: Block, effects: Floats, recursion: Recursion) -> Visit:
         """A function that advances a state by Algorithm 1 over some of the block's markets."""
@@ -147,6 +152,9 @@ class MixedLogit:
         work = workspace(block, rule, self.tastes)
         respond_block(block, rule, self.tastes, np.array(theta2, float), delta, alpha, work, out, factors)
         return out
+
+    def piece_sums(self, statistics: Statistics, arrays: Arrays, solved: Inversion, theta2: Floats) -> PieceSums:
+        return statistics.summed(arrays, solved, theta2, self.rule_at(theta2), self.tastes)
 
     def visitor(self, block: Block, effects: Floats, recursion: Recursion) -> Visit:
         rule = self.rule_within(recursion)

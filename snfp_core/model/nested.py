@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
+from snfp_core.data.store import Arrays
 from snfp_core.kernel.loops import Guess
 from snfp_core.kernel.nested_loops import invert_nested_block, nested_algorithm_1, respond_nested_block
 from snfp_core.kernel.nested_records import Market, Rhos, market_buffers
@@ -13,6 +14,7 @@ from snfp_core.kernel.online import Recursion, State
 from snfp_core.kernel.records import MATRIX, VECTOR, Block, Floats, Indices, Rule, Tastes, Workspace, padded, workspace
 from snfp_core.kernel.responses import Factors, PriceSlopes, Responses
 from snfp_core.model.inverted import Inversion
+from snfp_core.model.micro_statistics import PieceSums, Statistics
 from snfp_core.model.parameters import Parameters
 
 
@@ -67,6 +69,9 @@ class NestedLogit:
 
     def respond(self, block: Block, theta2: Floats, delta: Floats, alpha: PriceSlopes) -> Responses:
         return self._respond(block, theta2, delta, alpha, int((block.sizes**2).sum()), Factors(MATRIX, MATRIX))
+
+    def piece_sums(self, statistics: Statistics, arrays: Arrays, solved: Inversion, theta2: Floats) -> PieceSums:
+        return statistics.summed(arrays, solved, theta2, self._rule_at(theta2), self.unnested.tastes, self.rhos)
 
     def visitor(self, block: Block, effects: Floats, recursion: Recursion) -> Callable[[Indices, State], None]:
         model = self._with_buffers(block, self.unnested.rule_within(recursion))

@@ -1,6 +1,7 @@
 """What the estimator asks of a family of moments, and how families stack.
 
-Every moment is a sum over rows of an instrument times a residual: g(theta) = Z' e(theta), with G = Z' de / d theta.
+A family's moments are sums over rows of an instrument times a residual: g(theta) = Z' e(theta), with
+G = Z' de / d theta. Those of micro.py are the one other kind.
 """
 
 from collections.abc import Callable, Sequence
@@ -72,6 +73,11 @@ class Family(Protocol):
         """
 
 
-def stacked_root(families: Sequence[Family]) -> Floats:
+class Weighted(Protocol):
+    @property
+    def first_root(self) -> Floats: ...
+
+
+def stacked_root(families: Sequence[Weighted]) -> Floats:
     """Families stack: their moments follow one another, and the first step weights each by itself."""
     return block_diag(*(family.first_root for family in families))

@@ -14,8 +14,10 @@ from snfp_core.design.problem import Problem
 from snfp_core.kernel.records import Floats
 from snfp_core.model.choice import ChoiceModel, choice_model
 from snfp_core.model.integration import Scheme
+from snfp_core.model.micro_statistics import PieceSums
 from snfp_core.model.parameters import Parameters
 from snfp_core.moments.family import Family, Solved, stacked_root
+from snfp_core.moments.micro import Micro
 from snfp_core.moments.registry import families_of
 from snfp_core.moments.scatter import BlockScatters, Scatters, ScatterSum, Score, block_scatters
 from snfp_core.moments.solutions import NO_SOLUTIONS, Solutions
@@ -59,6 +61,7 @@ class _BlockSums(NamedTuple):
     derivative_squares: Floats
     failed_keys: list[int]
     influence: Floats
+    pieces: PieceSums | None
 
 
 @dataclass(frozen=True)
@@ -74,15 +77,18 @@ class Passes:
     slopes: bool = True
     influence: bool = False
     solutions: Solutions = NO_SOLUTIONS
+    micro: Micro | None = None
 
     @classmethod
     def over(cls, problem: Problem, parameters: Parameters, scheme: Scheme, seed: int) -> "Passes":
         choice = choice_model(parameters, scheme, seed)
-        return cls(problem.blocks, choice, families_of(problem), parameters.theta2, problem.of_moments.clustering)
+        micro = problem.micro and Micro(problem.micro, parameters.theta2)
+        clustering = problem.of_moments.clustering
+        return cls(problem.blocks, choice, families_of(problem), parameters.theta2, clustering, micro=micro)
 
     @property
     def first_root(self) -> Floats:
-        return stacked_root(self.families)
+        return stacked_root([*self.families, self.micro] if self.micro else self.families)
 
     @property
     def supply(self) -> Supply | None:
@@ -90,7 +96,11 @@ class Passes:
 
     def sums(self, theta: Floats, run: Runner, label: str = "") -> Sums:
         ready = self._prepared(theta, run)
-        return _combine(theta, run.map(partial(ready._block_sums, theta), self.blocks.indices, label))
+        sums, pieces = _combine(theta, run.map(partial(ready._block_sums, theta), self.blocks.indices, label))
+        if not (self.micro and pieces):
+            return sums
+        g, G, covariance = self.micro.finish(pieces, self.blocks.markets, sums.G.shape[1])
+        return replace(sums, scatters=sums.scatters.with_surveys(g, covariance), G=np.vstack([sums.G, G]))
 
     def refitted(self, theta: Floats, store: Store, run: Runner, derivatives: bool = False) -> "Passes":
         """These passes with every family's absorbed effects fitted at `theta`, and kept in `store`."""
@@ -123,19 +133,22 @@ class Passes:
             derivative_squares=np.sum([np.diag(part.derivatives.T @ part.derivatives) for part in parts], axis=0),
             failed_keys=solved.arrays["keys"][solved.failed].tolist(),
             influence=solved.influence,
+            pieces=self.micro.contribute(self.choice, solved) if self.micro else None,
         )
 
 
-def _combine(theta: Floats, parts: Iterable[_BlockSums]) -> Sums:
+def _combine(theta: Floats, parts: Iterable[_BlockSums]) -> tuple[Sums, PieceSums | None]:
     scatters = ScatterSum()
     G = squares = influence = np.zeros(())
     failures = 0
+    pieces: PieceSums | None = None
     failed_keys: list[int] = []
     for part in parts:
         scatters.add(part.scatters)
         G = G + part.G
         squares = squares + part.derivative_squares
         influence = influence + part.influence
+        pieces = pieces.plus(part.pieces) if pieces and part.pieces else part.pieces
         failures += len(part.failed_keys)
         failed_keys = (failed_keys + part.failed_keys)[:_NAMED_FAILURES]
-    return Sums(theta, scatters.result(), G, squares, failures, failed_keys, influence)
+    return Sums(theta, scatters.result(), G, squares, failures, failed_keys, influence), pieces

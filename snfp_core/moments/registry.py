@@ -24,7 +24,7 @@ def families_of(problem: Problem) -> tuple[Family, ...]:
 def is_identified(problem: Problem, spec: Spec) -> bool:
     """Whether it has as many moments as free parameters."""
     parameters = Parameters(problem.terms, problem.scales, spec.model, spec.estimation)
-    return sum(len(family.names) for family in families_of(problem)) >= parameters.free.sum()
+    return sum(len(family.names) for family in families_of(problem)) + len(spec.micro) >= parameters.free.sum()
 
 
 def parameters_of(problem: Problem, spec: Spec) -> Parameters:
@@ -32,7 +32,7 @@ def parameters_of(problem: Problem, spec: Spec) -> Parameters:
     families = families_of(problem)
     nonlinear = [name for family in families for name in family.nonlinear]
     parameters = Parameters(problem.terms, problem.scales, spec.model, spec.estimation, nonlinear)
-    moments = [name for family in families for name in family.names]
+    moments = [name for family in families for name in family.names] + list(spec.micro)
     wanted = int(parameters.free.sum())
     if len(moments) < wanted:
         examples = "nest_sum(1) for rho, or powers" if problem.terms.rhos else "powers"

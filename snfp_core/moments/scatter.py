@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from snfp_core.data.store import Arrays
 from snfp_core.data.tally import Tally, sum_by_code
@@ -35,11 +36,27 @@ class Scatters:
 
     total: Floats
     by: dict[Grouping, Scatter]
+    surveyed: int = 0  # the last moments, which are no sums of scores. Every grouping has their survey's covariance
+
+    @property
+    def summed(self) -> int:
+        """How many moments come before those."""
+        return len(self.total) - self.surveyed
+
+    @property
+    def of_surveys(self) -> Floats:
+        """The surveys' part of the covariance, with zeros for the other moments."""
+        return self.by[MARKET].squares * (np.arange(len(self.total)) >= self.summed)
+
+    def with_surveys(self, g: Floats, covariance: Floats) -> "Scatters":
+        by = {way: Scatter(groups, block_diag(squares, covariance)) for way, (groups, squares) in self.by.items()}
+        return Scatters(np.concatenate([self.total, g]), by, len(g))
 
     def centred(self, grouping: Grouping) -> Floats:
         """The covariance of the total if groups are independent: the sum of (g_c - their mean)(g_c - their mean)'."""
         groups, squares = self.by[grouping]
-        return squares - np.outer(self.total, self.total) / max(groups, 1)
+        total = self.total * (np.arange(len(self.total)) < self.summed)
+        return squares - np.outer(total, total) / max(groups, 1)
 
 
 @dataclass(frozen=True)

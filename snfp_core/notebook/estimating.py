@@ -11,6 +11,7 @@ from snfp_core.notebook.origin import Inputs
 from snfp_core.notebook.result import Result
 from snfp_core.notebook.stages import result_of
 from snfp_core.notices.raising import warn_of_grave
+from snfp_core.settings import refuse_with_micro
 
 
 def estimate(
@@ -41,6 +42,7 @@ def estimate(
     supply: Mapping[str, Any] | None = None,
     conduct: Mapping[str, Any] | None = None,
     # Moments and errors
+    micro: Mapping[str, Mapping[str, Any]] | None = None,
     weighting: Literal["two_step", "2sls"] = "two_step",
     weights_by: str = "market",
     cluster: str | Sequence[str] | None = None,
@@ -109,6 +111,7 @@ def estimate(
             Its other keys are `form`, `absorb`, `lowest_cost` and `covariance`.
         conduct: How firms compete, as in `{"model": "cournot"}`. By default they set prices, as in Bertrand.
             Its `weights` may be a frame with the columns `firm`, `other` and `weight`.
+        micro: Micro moments by name, as in `{"buyers": {"mean": "income", "value": 0.4, "observations": 4000}}`.
         weighting: Two-step GMM, or the weights of 2SLS.
         weights_by: What the two-step weights take as independent: `"market"`, `"row"` or a column.
         cluster: What errors are clustered by: `"market"`, `"row"`, a column or two columns. By default it is
@@ -158,6 +161,7 @@ def estimate(
     if sales is not None or markets is not None:
         raise InputError("markets: snfp_core.estimate takes markets as they are. To build them, call snfp.estimate.")
     estimate_one = partial(_estimate, arguments=read_arguments(keywords | misspelt), allow_zeros=zeros is not None)
+    refuse_with_micro(micro, cells=cells)
     result = (
         estimate_one(data, agents) if cells is None else estimate_cells(data, agents, read_cells(cells), estimate_one)
     )

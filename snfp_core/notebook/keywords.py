@@ -19,11 +19,13 @@ from snfp_core.settings import (
     Estimation,
     Groups,
     Integration,
+    MicroMoment,
     Model,
     Scenario,
     Spec,
     Subsamples,
     Supply,
+    refuse_with_micro,
 )
 from snfp_core.validation import build_record, require
 
@@ -63,10 +65,22 @@ class Arguments:
     seed: int = 0
     conduct: Conduct = field(default_factory=Conduct)
     supply: Supply | None = None
+    micro: dict[str, MicroMoment] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        refuse_with_micro(self.micro, groups=self.groups, subsamples=self.subsamples)
 
     @property
     def spec(self) -> Spec:
-        return Spec(self.model, self.integration, self.estimation, self.seed, conduct=self.conduct, supply=self.supply)
+        return Spec(
+            self.model,
+            self.integration,
+            self.estimation,
+            self.seed,
+            conduct=self.conduct,
+            supply=self.supply,
+            micro=self.micro,
+        )
 
 
 # Each key of these tables is a keyword. Any other field of `Arguments` is one keyword, which takes a dict for a table.

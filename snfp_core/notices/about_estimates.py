@@ -35,6 +35,24 @@ ABOUT_ESTIMATES = {
         {"add_rows": "If products that didn't sell have no row, add one for each, with a share of zero."},
         gist="No row has a share of zero",
     ),
+    "micro_surveys": Kind(
+        "caution",
+        {"survey": "If they come from one sample, give them the same survey, or the errors may be too small."},
+        gist="Some micro moments may come from one survey, and count as independent",
+    ),
+    "purchases_left_out": Kind(
+        "note",
+        {"ids": "If you expected none, check how the table spells its ids."},
+        gist="Some of the households' purchases are not in the markets",
+    ),
+    "micro_misfit": Kind(
+        "caution",
+        {
+            "population": "Check that the agents describe the survey's population, in the same units.",
+            "demographics": "If they do, let tastes depend on that trait under [model] demographics.",
+        },
+        gist="The model misses a micro moment",
+    ),
     # The estimate
     "zero_sales": Kind(
         "grave",
