@@ -15,6 +15,7 @@ from snfp.reports.opening import alarms, shown_warnings
 from snfp.reports.plots import GREEK
 from snfp.reports.product_names import Product
 from snfp.reports.sections.comparisons import comparisons, history
+from snfp.reports.sections.conduct_verdict import conduct_verdict
 from snfp.reports.sections.convergence import convergence
 from snfp.reports.sections.data import data
 from snfp.reports.sections.elasticities import elasticities
@@ -42,6 +43,7 @@ _ORDER = (
     convergence,
     elasticities,
     substitution,
+    conduct_verdict,
     pricing,
     subsamples,
     comparisons,

@@ -180,6 +180,31 @@ class Surplus(TypedDict, total=False):
     unavailable: str | None
 
 
+class ConductModel(TypedDict):
+    lack_of_fit: float
+    p_value: float  # of the model confidence set
+    negative_costs: int
+    clipped_costs: int
+
+
+class ConductPair(TypedDict, total=False):
+    first: str
+    second: str
+    statistic: float | None  # negative where the first fits better
+    p_value: float | None
+    effective_f: float | None
+    rho: float | None
+
+
+class ConductTest(TypedDict, total=False):
+    rows: int
+    markets_left_out: int
+    instruments: int
+    models: dict[str, ConductModel]
+    pairs: list[ConductPair]
+    unavailable: str | None
+
+
 class FirmOutcome(TypedDict, total=False):
     rows: int
     share_of_sales: float
@@ -252,6 +277,7 @@ class Variant(OtherEstimate, total=False):
     elasticities: MeanElasticities
     method: Method
     first_round: FirstRound
+    conduct_test: ConductTest
 
 
 class Group(OtherEstimate, total=False):
@@ -279,6 +305,7 @@ class CellEstimate(TypedDict, total=False):
     markups: Markups
     surplus: Surplus
     scenarios: dict[str, ScenarioOutcome]
+    conduct_test: ConductTest
     warnings: list[Notice]
 
 
@@ -334,6 +361,7 @@ class Results(TypedDict, total=False):
     markups: Markups
     surplus: Surplus
     scenarios: dict[str, ScenarioOutcome]
+    conduct_test: ConductTest
     subsamples: list[SubsampleSummary]
     groups: list[Group]
     variants: dict[str, Variant]
@@ -376,6 +404,22 @@ def about_rounds(results: Mapping[str, Any]) -> list[str]:
     if None in (test.get("statistic"), test.get("df"), test.get("p_value")):
         return [f"{text}, which gives no test of overidentification."]
     return [f"{text}, whose J is {test['statistic']:.2f} (df = {test['df']}, p = {test['p_value']:.2g})."]
+
+
+def about_conduct(results: Mapping[str, Any]) -> list[str]:
+    """What a summary says of the test of conduct, if stored results have one."""
+    models = (results.get("conduct_test") or {}).get("models") or {}
+    known = {
+        name: one for name, one in models.items() if one and None not in (one.get("lack_of_fit"), one.get("p_value"))
+    }
+    if len(known) < 2:
+        return []
+    best, *others = sorted(known, key=lambda name: known[name]["lack_of_fit"])
+    verdicts = [
+        f"{name} is {'' if known[name]['p_value'] < 0.05 else 'not '}rejected (p = {known[name]['p_value']:.2g})"
+        for name in others
+    ]
+    return [f"Of the models of conduct, {best} fits best. At the 5% level, {', and '.join(verdicts)}."]
 
 
 def misfit(value: Any, kind: Any, place: str = "") -> str | None:

@@ -285,6 +285,16 @@ class Spec:
 
     def __post_init__(self) -> None:
         tidy(self, "")
+        if self.conduct.compare and not self.supply:
+            raise InputError(
+                "[conduct] compare: the test needs a model of costs, and instruments that move markups. Add them, as "
+                'in [supply] costs = "1 + w" and instruments = "blp(w)".'
+            )
+        if self.conduct.compare and self.supply and self.supply.covariance is not None:
+            raise InputError(
+                "[supply] covariance: that restriction presupposes a conduct, which [conduct] compare is to test. "
+                "Remove one of the two."
+            )
         if self.supply:
             self._refuse_beside_supply()
         if self.micro:
@@ -302,7 +312,8 @@ class Spec:
 
     @property
     def has_supply_moments(self) -> bool:
-        return self.supply is not None
+        """A test of conduct takes its cost side from [supply], whose moments would presuppose the answer."""
+        return self.supply is not None and not self.conduct.compare
 
     def _check_micro(self) -> None:
         for name, moment in self.micro.items():
@@ -319,7 +330,10 @@ class Spec:
         estimation = self.estimation
         unsupported = {
             "[estimation] zeros": (estimation.zeros == "exponential", 'zeros = "exponential"'),
-            "[estimation] optimal_instruments": (estimation.optimal_instruments, "optimal_instruments"),
+            "[estimation] optimal_instruments": (
+                estimation.optimal_instruments and self.has_supply_moments,
+                "optimal_instruments",
+            ),
             "[integration] method": (self.integration.method == "shared", 'method = "shared"'),
         }
         for place, (given, setting) in unsupported.items():

@@ -9,7 +9,7 @@ from typing import Any
 from snfp.flows.run.folder import CELLS, REPORT, RESULTS
 from snfp_core.cell_results import headline_rows
 from snfp_core.notices import headed
-from snfp_core.results import about_rounds
+from snfp_core.results import about_conduct, about_rounds
 from snfp_core.wording import agreeing, counted
 
 Rows = list[list[str]]
@@ -57,6 +57,7 @@ def _of_one_estimate(results: Mapping[str, Any], truth: dict[str, float] | None)
     ]
     if results.get("variants"):
         parts.append(_aligned(_variants(results)))
+    parts += map(_wrapped, about_conduct(results))
     parts += [_scenario(name, outcome) for name, outcome in results.get("scenarios", {}).items()]
     return parts
 

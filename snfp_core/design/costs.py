@@ -56,7 +56,13 @@ class CostDraft:
         problem = build_problem(block, len(demand.blocks.counts), self.terms, store, run, demand.clustering)
         if not problem.moment_rows:
             raise InputError("[supply] instruments: no row has all its instruments. Check the columns that they use.")
-        return self.side(problem)
+        side = self.side(problem)
+        if self.spec.conduct.compare and not side.excluded:
+            raise InputError(
+                "[supply] instruments: [conduct] compare needs instruments that move markups and are not among the "
+                f"costs, such as blp(x) or rivals' costs. {' '.join(causes(problem.dropped).values())}".strip()
+            )
+        return side
 
     def side(self, problem: Problem) -> SupplySide:
         assert self.spec.supply is not None

@@ -127,6 +127,12 @@ class SupplySide:
     priced: list[str]  # the columns of PRICE_SLOPES
     cournot: bool
 
+    @property
+    def excluded(self) -> list[int]:
+        """The places of the instruments that are no cost terms."""
+        terms = self.problem.terms
+        return [position for position, name in enumerate(terms.instruments) if name not in terms.linear]
+
     def transformed(self, prices: Floats, markups: Floats) -> Costs:
         """A logarithm needs a lowest cost, whether or not the user has set one."""
         costs, lowest, in_logs = prices - markups, self.settings.lowest_cost, self.settings.form == "log"

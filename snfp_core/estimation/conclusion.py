@@ -11,6 +11,7 @@ from snfp_core.design.clustering import label_of
 from snfp_core.design.expectation import expectation_of
 from snfp_core.design.making import Design
 from snfp_core.design.problem import Problem
+from snfp_core.estimation.conduct_comparison import compare_conduct
 from snfp_core.estimation.cost_summary import cost_summary
 from snfp_core.estimation.diagnostics import PROJECTION_SHARE, Diagnosis
 from snfp_core.estimation.fit import Estimate, Fit
@@ -66,6 +67,7 @@ def conclude(
         labelling = _Labelling(frames, design, logits, spec, pilot, online, first, bool(resumed), run)
         results = labelling.results(refinement, first)
         if not spec.estimation.optimal_instruments:
+            results = labelling.with_conduct_test(results, refinement, first, scratch)
             return Conclusion(first.estimate(refinement.parameters), results, None, next_start)
 
         fitted = refinement.passes.families[0]
@@ -73,6 +75,7 @@ def conclude(
         expectation = expectation_of(fitted.problem, frames, design.utility, scratch.part("expectation"))
         optimal, refinement, fit = second_round(expectation, spec, first, store, run)
         results = joined(results, labelling.results(refinement, fit), len(problem.terms.instruments))
+        results = labelling.with_conduct_test(results, refinement, fit, scratch)
         optimal = replace(optimal, effects=design.problem.effects)  # the fitted ones go with the scratch
         return Conclusion(fit.estimate(refinement.parameters), results, optimal, next_start)
 
@@ -130,6 +133,15 @@ class _Labelling:
         if self.spec.model.correlated:
             results["taste_covariance"] = _taste_covariance(parameters, fit)
         return results
+
+    def with_conduct_test(self, results: Results, refinement: Refinement, fit: Fit, scratch: Store) -> Results:
+        side, passes, store = self.design.supply, refinement.passes, scratch.part("conduct")
+        if not (self.spec.conduct.compare and side):
+            return results
+        test, notices = compare_conduct(
+            self.frames, side, self.spec, passes, refinement.parameters, fit, store, self.run
+        )
+        return {**results, "conduct_test": test, "warnings": gravest_first([*results["warnings"], *notices])}
 
     def _warnings(self, parameters: Parameters, fit: Fit, correlation: float | None) -> list[Notice]:
         design, pilot, online = self.design, self.pilot, self.online

@@ -32,6 +32,7 @@ class Fit:
     free: Flags  # neither fixed by the user nor stopped by a bound
     weight_root: Floats
     sums: Sums
+    sensitivity: Floats  # A, in d theta = -A dg. For a sigma at zero it moves the variance
     uncertainty: Uncertainty
     clusters: int
     overidentification: Overidentification | None

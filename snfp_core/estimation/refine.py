@@ -227,6 +227,7 @@ class Refinement:
             free=free,
             weight_root=root,
             sums=sums,
+            sensitivity=A,
             uncertainty=uncertainty(problem, sums, model, A, first_step is not None, small_sample),
             clusters=cluster_count(sums.scatters, clustering.ways),
             overidentification=overidentification(sums, first_root, free, clustering.ways, effects_factor),

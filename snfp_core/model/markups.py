@@ -12,6 +12,7 @@ from snfp_core.kernel.responses import PriceSlopes
 from snfp_core.model.choice import ChoiceModel
 from snfp_core.model.conduct import Ownership
 from snfp_core.model.inverted import Inversion
+from snfp_core.model.terms import Terms
 
 _STEP = 1e-5  # of a central difference, relative to the size of what it moves
 
@@ -22,6 +23,14 @@ class PricedTerms(NamedTuple):
     linear: Floats  # of the linear terms that involve price
     beta: Floats  # their coefficients
     random: Floats  # of every random term
+
+    @classmethod
+    def of(cls, terms: Terms, priced: list[str], slopes: Floats, beta: Floats) -> "PricedTerms":
+        """`slopes` has a column for each of the `priced` terms, and `beta` starts with all the linear coefficients."""
+        in_x1 = [position for position, name in enumerate(terms.linear) if name in priced]
+        in_x2 = np.array([[name == term for term in terms.random] for name in priced], float)
+        linear = slopes[:, [priced.index(terms.linear[position]) for position in in_x1]]
+        return cls(linear, beta[in_x1], slopes @ in_x2.reshape(len(priced), -1))
 
 
 class Markups(NamedTuple):

@@ -56,12 +56,8 @@ class Supply:
     def markups(
         self, choice: ChoiceModel, block: Block, index: int, beta: Floats, theta2: Floats, inversion: Inversion
     ) -> Markups:
-        arrays, priced = self.side.problem.blocks.arrays(index, block.markets), self.side.priced
-        slopes = arrays[PRICE_SLOPES]
-        in_x1 = self._priced_betas
-        in_x2 = np.array([[name == term for term in self.terms.random] for name in priced], float)
-        linear = slopes[:, [priced.index(self.terms.linear[position]) for position in in_x1]]
-        terms = PricedTerms(linear, beta[in_x1], slopes @ in_x2.reshape(len(priced), -1))
+        arrays = self.side.problem.blocks.arrays(index, block.markets)
+        terms = PricedTerms.of(self.terms, self.side.priced, arrays[PRICE_SLOPES], beta)
         ownership = Ownership(arrays[OWNERS], arrays[PROFIT_WEIGHTS], self.side.cournot)
         return markups_of(choice, block, theta2, inversion, terms, ownership)
 

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from snfp_core.notices import Notice, headed
-from snfp_core.results import about_rounds
+from snfp_core.results import about_conduct, about_rounds
 from snfp_core.wording import counted
 
 Stored = Mapping[str, Any]
@@ -77,6 +77,7 @@ def as_summary(results: Stored) -> str:
         *_heading(results),
         table.to_string(float_format=_number, na_rep="-"),
         *about_rounds(results),
+        *about_conduct(results),
         f"Mean price elasticities: {', '.join(means)}",
     ]
     return "\n".join([*lines, *map(headed, results["warnings"])])
@@ -87,7 +88,9 @@ def as_html(results: Stored) -> str:
     table["p_value"] = ["<0.001" if p < 0.001 else "-" if pd.isna(p) else f"{p:.3f}" for p in table.p_value]
     tables = [html_table(one.rename(columns=_HEADS)) for one in (table, _means(results)) if not one.empty]
     title, errors = _heading(results)
-    return framed(title, [errors, *about_rounds(results), *_others(results)], tables, results["warnings"])
+    return framed(
+        title, [errors, *about_rounds(results), *about_conduct(results), *_others(results)], tables, results["warnings"]
+    )
 
 
 def html_table(table: pd.DataFrame, index: bool = True) -> str:

@@ -215,6 +215,24 @@ ABOUT_ESTIMATES = {
         gist="Under this conduct a merger changes nothing",
         touches="scenarios",
     ),
+    "weak_conduct_test": Kind(
+        "caution",
+        {"few_strong": "Use two to nine instruments that move the models' markups apart, such as rivals' costs."},
+        gist="The instruments hardly tell the models of conduct apart",
+        touches="markups",
+    ),
+    "partial_conduct_test": Kind(
+        "caution",
+        {**_LOGNORMAL, "linear": "Linear costs need no floor."},
+        gist="The test of conduct leaves out markets, or clips costs",
+        touches="markups",
+    ),
+    "conduct_rejected": Kind(
+        "caution",
+        {"other_model": "Compare the markups and scenarios under that [conduct] model."},
+        gist="Another model of conduct fits better than the one that markups assume",
+        touches="markups",
+    ),
     "unmatched_weights": Kind(
         "caution",
         {"correct": "Correct the table, unless that is as you meant it."},
