@@ -54,7 +54,7 @@ def _write_table(cells: Sequence[Entry], out: Path) -> None:
 def _link(cell: Entry, run_folder: Path) -> str:
     """To the cell's own report, if it has been asked for."""
     page = f"cells/{os.path.basename(cell.get('folder') or '')}/report.html"
-    return page if (run_folder / page).is_file() else ""
+    return page if cell.get("folder") and (run_folder / page).is_file() else ""
 
 
 def _findings(cells: Sequence[Entry], good: Sequence[Entry]) -> Iterator[Finding]:

@@ -28,6 +28,7 @@ from snfp.reports.sections.subsamples import subsamples
 from snfp.reports.sections.substitution import substitution
 from snfp.reports.sections.two_rounds import rounds
 from snfp.reports.sections.zeros import zeros
+from snfp.reports.sharing.rules import FEWEST_ROWS
 from snfp.reports.spreadsheet import write_csv
 from snfp.reports.stored_run import TASTE_PARAMETER, Run, moment
 from snfp_core.cell_results import cell_label
@@ -77,6 +78,8 @@ def write_page(
             title=title,
             model=_model(run),
             scope=scope,
+            shareable=run.shareable,
+            fewest_rows=FEWEST_ROWS,
             findings=found,
             created=moment(run.get("created")),
             alarms=alarms(run),

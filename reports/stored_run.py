@@ -13,6 +13,8 @@ from snfp.reports.cells import exists
 from snfp.reports.doubts import Doubts, doubts_of
 from snfp.reports.product_names import ProductNames
 from snfp.reports.reading import damaged, dig, read_results
+from snfp.reports.sharing.allowed import allowed_results, allowed_summaries
+from snfp.reports.sharing.stand_ins import StandIns
 from snfp.reports.text import sentence
 from snfp_core.errors import ConvergenceError
 from snfp_core.storage_faults import storage_faults
@@ -37,13 +39,19 @@ _COLUMNS = {
 
 
 class Run:
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, shareable: bool = False) -> None:
+        """If `shareable`, it holds only what a report to pass on may show."""
+        self.shareable = shareable
         self.results = read_results(folder)
         if self.results.get("converged") is False:
             raise ConvergenceError(
                 f"{folder}: this run has no converged estimate, so there is nothing to report. Repeat snfp run."
             )
         self._summaries = {name: _read_summary(folder / "summaries" / f"{name}.parquet") for name in _COLUMNS}
+        if shareable:
+            stand_ins = StandIns()
+            self.results = allowed_results(self.results, stand_ins)
+            self._summaries = allowed_summaries(self._summaries, stand_ins)
 
     def get(self, *keys: str) -> Any:
         return dig(self.results, *keys)

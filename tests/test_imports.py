@@ -43,7 +43,7 @@ LAYERS = {
         {FRONT},
     ],
     "snfp.data_prep": [{BASICS}, {"tables"}, {"readers"}, {"markets"}, {"checking", "demo"}, {FRONT}],
-    "snfp.reports": [{BASICS}, {"sections"}, {"page"}, {"cell_index"}, {FRONT}],
+    "snfp.reports": [{BASICS, "sharing"}, {"sections"}, {"page"}, {"cell_index"}, {FRONT}],
     "snfp.flows": [
         {BASICS},
         {"config"},

@@ -25,6 +25,9 @@ def make_parser() -> argparse.ArgumentParser:
 
     report = commands.add_parser("report", help="rebuild the report from stored results")
     report.add_argument("folder", type=Path, help="a run folder, which holds results.json")
+    report.add_argument(
+        "--shareable", type=Path, metavar="FOLDER", help="write a copy to pass on there: no rows, store ids or paths"
+    )
 
     schedule = commands.add_parser("schedule", help="run a config on a schedule, through Prefect")
     schedule.add_argument("--cron", required=True, help='when to run: "0 6 * * 1" is Mondays at 6:00')

@@ -88,7 +88,7 @@ def _dispatch(args: argparse.Namespace) -> None:
         case "report":
             from snfp.flows.commands.running import report
 
-            report(args.folder)
+            report(args.folder, args.shareable)
         case "check":
             from snfp.flows.commands.check import check
 

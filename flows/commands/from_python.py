@@ -78,7 +78,10 @@ def run(
 
 
 def build_report(
-    run_folder: "str | os.PathLike[str] | Result | CellResults", out: str | os.PathLike[str] | None = None
+    run_folder: "str | os.PathLike[str] | Result | CellResults",
+    out: str | os.PathLike[str] | None = None,
+    *,
+    shareable: bool = False,
 ) -> None:
     """Write `report.html`, with its `tables/` as CSV and LaTeX and its `figures/` as PDF and PNG.
 
@@ -86,21 +89,27 @@ def build_report(
         run_folder: A run's output folder, or a result from `estimate` or `load`.
         out: The folder to write in. A result needs one. Without it a run's own report is replaced, as with
             `snfp report`, and no other file is touched.
+        shareable: Write a copy that is fit to pass on, with no rows, store ids or paths. `out` must then be a new or
+            empty folder.
 
     Raises:
         InputError: There are no results in the folder, or they are damaged.
     """
+    if not isinstance(shareable, bool):
+        raise InputError(f"build_report(): shareable: {shareable!r} is not allowed. Use True or False.")
+    if shareable and out is None:
+        raise InputError("build_report(): out: a report to pass on needs a folder of its own. Name a new one.")
     if not isinstance(run_folder, str | os.PathLike):
         from snfp.flows.notebook.reporting import folder_of
 
         with folder_of(run_folder, out) as folder:
-            build_report(folder, out)
+            build_report(folder, out, shareable=shareable)
         return
     folder = _as_path(run_folder, "build_report(): run_folder")
     if out is None:
         rebuild_report(folder)
     else:
-        reports.build_report(folder, _as_path(out, "build_report(): out"))
+        reports.build_report(folder, _as_path(out, "build_report(): out"), shareable=shareable)
 
 
 def _as_path(value: object, place: str) -> Path:

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from snfp import reports
 from snfp.flows.config.loading import load_config
 from snfp.flows.run.engine import Direct
 from snfp.flows.run.folder import REPORT
@@ -34,10 +35,15 @@ def demo(folder: Path, direct: bool, workers: int | None, scheduler: str | None)
     print(f"Config:        {written.config.absolute()} (copy it for your own data)")
 
 
-def report(folder: Path) -> None:
+def report(folder: Path, shareable: Path | None = None) -> None:
     with progress("report"):
-        rebuild_report(folder)
-    print(f"Report: {(folder / REPORT).absolute()}")
+        if shareable:
+            reports.build_report(folder, shareable, shareable=True)
+        else:
+            rebuild_report(folder)
+    print(f"Report: {((shareable or folder) / REPORT).absolute()}")
+    if shareable:
+        print("It still names products, firms, and your columns, scenarios and variants. Read it before you send it.")
 
 
 def execute(held: Run, direct: bool) -> Results:

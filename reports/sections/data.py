@@ -1,6 +1,6 @@
 """What was estimated on, and what became of every input row."""
 
-from snfp.reports.cells import count, hundredfold, number, percentages, plural
+from snfp.reports.cells import Cell, count, hundredfold, number, percentages, plural
 from snfp.reports.elements import Remarks, Row, Section, Table, by_columns, section
 from snfp.reports.sections.coverage import coverage_chart
 from snfp.reports.stored_run import Run
@@ -29,9 +29,11 @@ def _summary(run: Run) -> Table:
     for key, title in titles.items():
         if stored := run.get("data", "summary", key):
             values = [stored.get(statistic) for statistic in ("mean", "sd", "min", "max")]
-            cells = [number(hundredfold(value) if "share" in key else value) for value in values]
+            cells: list[Cell | str] = [number(hundredfold(value) if "share" in key else value) for value in values]
             if key == "products_per_market":
                 cells = [number(values[0], 2), number(values[1], 2), *map(count, values[2:])]
+            elif run.shareable:  # the least and the greatest exist, but are single rows
+                cells[2:] = ["", ""]
             rows.append([title, *cells])
     totals = {"Markets": run.get("markets"), "Observations": run.get("rows")}
     totals |= {f"{run.place.capitalize()}s": run.get("data", "stores")}

@@ -15,8 +15,11 @@ def provenance(run: Run) -> Section:
     stages = {stage: taken for stage, taken in (run.get("seconds") or {}).items() if stage != "report"}
     seconds: list[Row] = [[stage, number(taken, 2)] for stage, taken in stages.items()]
     settings = list(_flatten(run.get("settings") or {}, ""))
+    left_out = "Only those of the model and the method are here." if run.shareable else ""
     blocks = [
-        Table("settings", "Settings", ["Key", "Value"], settings, ["Keys that are unset or empty are left out."]),
+        Table(
+            "settings", "Settings", ["Key", "Value"], settings, ["Keys that are unset or empty are left out.", left_out]
+        ),
         Table("versions", "Versions", ["Package", "Version"], versions),
         Table("seconds", "Time taken", ["Stage", "Seconds"], seconds, ["Compilation is not counted."]),
     ]

@@ -33,4 +33,4 @@ def config(tmp_path):
 @pytest.fixture
 def no_report(monkeypatch):
     """Drawing the figures is most of a small run's time."""
-    monkeypatch.setattr("snfp.reports.build_report", lambda run, out: (out / "report.html").write_text("report"))
+    monkeypatch.setattr("snfp.reports.build_report", lambda run, out, **_: (out / "report.html").write_text("report"))

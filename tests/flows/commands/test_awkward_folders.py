@@ -38,7 +38,7 @@ def test_check_run_and_report(run_here, folder, monkeypatch):
 
     assert "No problems found" in run_here("check", relative)
     with monkeypatch.context() as patch:  # the figures are slow, and are drawn below
-        patch.setattr("snfp.reports.build_report", lambda run, out: (out / "report.html").touch())
+        patch.setattr("snfp.reports.build_report", lambda run, out, **_: (out / "report.html").touch())
         run_here("run", relative)
     assert results_of(config)["markets"] == 360 and results_of(config)["scenarios"]
     run_here("report", relative.with_name("run"))

@@ -54,7 +54,7 @@ def run_in(folder, config):
     (folder / "study.toml").write_text(config)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(pipeline, "open_runner", lambda *arguments: nullcontext(Serial()))
-        patch.setattr("snfp.reports.build_report", lambda run, out: (out / "report.html").write_text("report"))
+        patch.setattr("snfp.reports.build_report", lambda run, out, **_: (out / "report.html").write_text("report"))
         with pipeline.open_run(load_config(folder / "study.toml")) as run:
             run.execute(Direct())
     return snfp.read_results(folder / "run")
