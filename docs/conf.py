@@ -16,7 +16,6 @@ myst_dmath_allow_space = False  # "$2 or $3" is money
 myst_dmath_allow_digits = False
 myst_fence_as_directive = ["math"]
 myst_heading_anchors = 4
-smartquotes = False  # it would turn --direct into a dash
 
 default_role = "code"  # docstrings put code in single backticks
 autodoc_member_order = "bysource"

@@ -8,12 +8,15 @@ from sphinx.application import Sphinx
 from sphinx.util.logging import getLogger
 from sphinx.writers.html5 import HTML5Translator
 
+# TeX leaves a thin space in "log x", and the converter doesn't.
+_FUNCTION = re.compile(r"(<mi>(?:log|exp)</mi>)(?!<mo[^>]*>&#x00028;)")
+
 
 def _mathml(node: nodes.Element, display: str) -> str:
     markup = convert(node.astext(), display=display)
     if unknown := re.findall(r"\\[A-Za-z]+", markup):  # the converter passes these on as text
         getLogger(__name__).warning(f"MathML has no {', '.join(unknown)}", location=node)
-    return markup
+    return _FUNCTION.sub(r'\1<mspace width="0.17em"/>', markup)
 
 
 def _write_inline(writer: HTML5Translator, node: nodes.math) -> None:

@@ -13,7 +13,8 @@ from tests.snfp_core.kernel.test_loops import random_markets
 
 def test_the_ten_lines_give_the_compiled_loops_average():
     names = {}
-    exec(STEP.search((DOCS / "algorithm.md").read_text(encoding="utf-8"))["code"], names)
+    for step in STEP.finditer((DOCS / "algorithm.md").read_text(encoding="utf-8")):
+        exec(step["code"], names)
     rng, rule, tastes = np.random.default_rng(0), make_rule(Scheme("sobol", 64), 2, 0), twin.independent_tastes(2)
     markets = random_markets(rng, rng.integers(1, 12, 100), 2, 0.7, rule)
     theta, A = np.array([0.5, -1.0, 0.6, 0.8]), rng.normal(size=(4, 6)) / 10

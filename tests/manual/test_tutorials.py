@@ -10,8 +10,7 @@ from tests.manual.tutorials import DOCS, follow, prepare, shows
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:Grave warning")
-@pytest.mark.parametrize("pages", [("juice.md",), ("store.md",)], ids=["juice and merger", "store"])
+@pytest.mark.parametrize("pages", [("juice.md", "merger.md"), ("store.md",)], ids=["juice and merger", "store"])
 def test_a_tutorial_prints_and_draws_what_it_shows(pages, shared_data, tmp_path, monkeypatch, run_here, no_report):  # noqa: F811
     monkeypatch.chdir(tmp_path)
     prepare(tmp_path, shared_data)

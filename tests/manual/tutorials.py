@@ -21,7 +21,7 @@ from snfp.flows.commands.cli import main
 from tests.flows.support import ROOT
 
 DOCS = ROOT / "docs"
-TUTORIALS = ("juice.md", "store.md")  # each may use what those before it made
+TUTORIALS = ("juice.md", "merger.md", "store.md")  # each may use what those before it made
 STEP = re.compile(
     r"^```(?P<language>python|toml|sh)\n(?P<code>.*?)^```\n(?:\n```text\n(?P<shown>.*?)^```)?", re.M | re.S
 )
