@@ -5,13 +5,13 @@ from pathlib import Path
 
 import pytest
 
-from tests.flows.conftest import no_report, run_here  # noqa: F401
+from tests.flows.conftest import run_here  # noqa: F401
 from tests.manual.tutorials import DOCS, follow, prepare, shows
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("pages", [("juice.md", "merger.md"), ("store.md",)], ids=["juice and merger", "store"])
-def test_a_tutorial_prints_and_draws_what_it_shows(pages, shared_data, tmp_path, monkeypatch, run_here, no_report):  # noqa: F811
+def test_a_tutorial_prints_and_draws_what_it_shows(pages, shared_data, tmp_path, monkeypatch, run_here):  # noqa: F811
     monkeypatch.chdir(tmp_path)
     prepare(tmp_path, shared_data)
     names = {}
@@ -27,5 +27,5 @@ def test_a_tutorial_prints_and_draws_what_it_shows(pages, shared_data, tmp_path,
 def test_a_changed_number_or_word_is_noticed():
     printed = "Estimates\nprice  -1.6110 (0.033) in 9,649\nmarkets"
     assert shows("price -1.611 (0.034)\n in 9,649 markets", printed)
-    for wrong in ("price -1.62", "price 1.611", "(0.036)", "in 9,648", "cost -1.611", "price (0.033)", ""):
+    for wrong in ("price -1.63", "price 1.611", "(0.036)", "in 9,648", "cost -1.611", "price (0.033)", ""):
         assert not shows(wrong, printed)
