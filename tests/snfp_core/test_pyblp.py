@@ -50,7 +50,7 @@ def ours(data, agents, features, **settings):
     )
 
 
-def theirs(data, agents, features):
+def theirs(data, agents, features, costs=None, **options):
     """PyBLP's problem, with every instrument spelt out, and our names for its linear terms."""
     terms = {"x": "x", "prices": "prices"}
     instruments = [data.x, *(data[name] for name in panel.EXCLUDED)]
@@ -98,12 +98,13 @@ def theirs(data, agents, features):
         pyblp.Formulation("0 + x + I(-prices)" if "lognormal" in features else "0 + x + prices"),
     )
     problem = pyblp.Problem(
-        formulas,
+        (*formulas, costs),
         data,
         pyblp.Formulation("1 + income"),
         people.assign(weights=people.weights * people.node_weights),
         rc_types=["linear", "log" if "lognormal" in features else "linear"],
         add_exogenous=False,
+        **options,
     )
     names = {**exogenous, **terms}
     return problem, [
