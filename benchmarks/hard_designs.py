@@ -17,12 +17,12 @@ import numpy as np
 from scipy.special import stdtrit
 
 import snfp
-from benchmarks.hard import inference, nests, zeros
+from benchmarks.hard import inference, nests, supply, zeros
 from benchmarks.hard.samples import Design, Sample
 from benchmarks.measure import print_table
 from snfp_core.keys import salt
 
-DESIGNS = inference.HARD | nests.HARD | zeros.HARD
+DESIGNS = inference.HARD | nests.HARD | zeros.HARD | supply.HARD
 _QUANTITIES = ("prices", "sigma[prices]", "elasticity")
 _COMPARED = 100  # replications in which the zeros are also dropped
 
@@ -72,12 +72,12 @@ def row_of(design: Design, outcomes: list[Outcome]) -> list[str]:
     ]
 
 
-def row_of_nests(design: Design, outcomes: list[Outcome]) -> list[str]:
-    """With the coverage of rho, or of the worst of several, after the title."""
+def row_with(prefix: str, design: Design, outcomes: list[Outcome]) -> list[str]:
+    """With the worst coverage among the parameters whose names start so, after the title."""
     fits = [outcome["covered"] for outcome in outcomes if "refused" not in outcome]
-    rho = min(np.mean([fit[name] for fit in fits]) for name in fits[0] if name.startswith("rho"))
+    worst = min(np.mean([fit[name] for fit in fits]) for name in fits[0] if name.startswith(prefix))
     title, *others = row_of(design, outcomes)
-    return [title, f"{rho:.3f}", *others]
+    return [title, f"{worst:.3f}", *others]
 
 
 def row_of_zeros(design: Design, outcomes: list[Outcome]) -> list[str]:
@@ -116,12 +116,12 @@ def main() -> None:
 
         header = ["Design", "Price", "Sigma", "Elasticity", "Grave warning", "Silent miss", "Hansen", "Refused"]
         names = options.designs or list(DESIGNS)
-        if unnested := [name for name in names if name not in nests.HARD]:
+        if unnested := [name for name in names if name not in nests.HARD | supply.HARD]:
             print_table(header, (row_of(DESIGNS[name], outcomes_of(name)) for name in unnested))
-        if nested := [name for name in names if name in nests.HARD]:
-            print_table(
-                ["Design", "Rho", *header[1:]], (row_of_nests(DESIGNS[name], outcomes_of(name)) for name in nested)
-            )
+        for prefix, family in (("rho", nests.HARD), ("gamma", supply.HARD)):
+            if chosen := [name for name in names if name in family]:
+                rows = (row_with(prefix, DESIGNS[name], outcomes_of(name)) for name in chosen)
+                print_table(["Design", prefix.capitalize(), *header[1:]], rows)
         if with_zeros := [name for name in names if name in zeros.HARD]:
             header = ["Design", "Exponential: error", "Dropping: error", "Dropping: warned, of those over 5% off"]
             print_table(header, (row_of_zeros(DESIGNS[name], outcomes_of(name)) for name in with_zeros))

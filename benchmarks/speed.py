@@ -14,6 +14,7 @@ PARTS = {
     **dict.fromkeys(("online", "avx2", "peer"), "kernel_speed"),
     **dict.fromkeys(("stages", "workers", "effects", "subsamples"), "pipeline_speed"),
     **dict.fromkeys(("nested_passes", "nested_peer"), "nests"),
+    **dict.fromkeys(("supply_passes", "supply_peer", "supply_cars", "supply_memory"), "supply"),
     "scale": "scaling",
 }
 
