@@ -17,6 +17,7 @@ from snfp.reports.product_names import Product
 from snfp.reports.sections.comparisons import comparisons, history
 from snfp.reports.sections.conduct_verdict import conduct_verdict
 from snfp.reports.sections.convergence import convergence
+from snfp.reports.sections.costs import costs
 from snfp.reports.sections.data import data
 from snfp.reports.sections.elasticities import elasticities
 from snfp.reports.sections.estimates import estimates
@@ -39,6 +40,7 @@ _ORDER = (
     zeros,
     estimates,
     nests,
+    costs,
     rounds,
     precision,
     convergence,

@@ -15,6 +15,7 @@ GREEK = {
     "rho": "\N{GREEK SMALL LETTER RHO}",
     "sigma": "\N{GREEK SMALL LETTER SIGMA}",
     "pi": "\N{GREEK SMALL LETTER PI}",
+    "gamma": "\N{GREEK SMALL LETTER GAMMA}",
     "mu": "\N{GREEK SMALL LETTER MU}",
 }
 OWN_PRICE = "Own-price elasticity"

@@ -19,7 +19,7 @@ from snfp.reports.text import sentence
 from snfp_core.errors import ConvergenceError
 from snfp_core.storage_faults import storage_faults
 
-TASTE_PARAMETER = re.compile(r"(sigma|pi|mu|rho)\[(.+)\]")
+TASTE_PARAMETER = re.compile(r"(sigma|pi|mu|rho|gamma)\[(.+)\]")
 
 _STATS = (
     *("rows", "share_total", "price_mean", "own_price_mean", "own_price_weighted"),
@@ -106,7 +106,7 @@ class Run:
     def random_tastes(self) -> bool:
         formula = str(self.get("settings", "model", "random") or "").strip()
         tastes = map(TASTE_PARAMETER.fullmatch, self.get("parameters") or ())
-        return formula not in ("", "0") or any(taste and taste[1] != "rho" for taste in tastes)
+        return formula not in ("", "0") or any(taste and taste[1] not in ("rho", "gamma") for taste in tastes)
 
     @property
     def nests(self) -> str:

@@ -70,6 +70,7 @@ class CostDraft:
 
     def block(self, index: int, kept: Flags, used: Flags) -> Arrays:
         """Of the rows that demand has `kept`. One that adds nothing to demand's moments adds nothing to these."""
+        assert self.spec.supply is not None
         source, utility, conduct = self.source, self.utility, self.spec.conduct
         frame, roles = source.read(index)[kept], source.formulation.roles
         source.require_terms(frame)
@@ -88,7 +89,7 @@ class CostDraft:
             "x1": columns.take(np.array(source.in_x1, int), axis=1),
             "x2": np.zeros((len(frame), 0)),
             "z": columns.take(np.array(source.in_z, int), axis=1),
-            "logit": np.zeros(len(frame)),
+            "logit": prices * (self.spec.supply.form == "linear"),  # its effects are a first guess at the costs'
             "agent_ranges": BLOCK.agent_ranges,
             "agents": BLOCK.agents,
             "used": used,

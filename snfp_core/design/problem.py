@@ -26,6 +26,7 @@ PRICE_SLOPES = "rows/price-slopes"  # the priced terms' derivatives in price
 OWNERS, PROFIT_WEIGHTS = "rows/owners", "rows/profit-weights"  # see `Ownership`
 
 _LOWEST_FOR_LOG = 0.001  # of the price
+_LARGE_PRICES = 20.0  # their root mean square, within any effects
 
 
 @dataclass(frozen=True)
@@ -132,6 +133,11 @@ class SupplySide:
         """The places of the instruments that are no cost terms."""
         terms = self.problem.terms
         return [position for position, name in enumerate(terms.instruments) if name not in terms.linear]
+
+    @property
+    def unit(self) -> float:
+        """Of costs, in the first step. It is 1, as in PyBLP, unless prices in cents or yen would drown demand."""
+        return max(float(self.problem.gram[-1, -1] / self.problem.moment_rows) ** 0.5 / _LARGE_PRICES, 1.0)
 
     def transformed(self, prices: Floats, markups: Floats) -> Costs:
         """A logarithm needs a lowest cost, whether or not the user has set one."""

@@ -199,10 +199,11 @@ class Diagnosis:
             yield self._notice("integration_error", cause, "grave" if error > MOST_BIAS else "caution")
         if fit.sums.failures:
             examples = f" (such as {', '.join(failed_markets)})" if failed_markets else ""
+            upward = ", or some demand slopes upward," if self.problem.supply else ""
             yield self._notice(
                 "inversion_failed",
-                f"Shares could not be inverted in {counted(fit.sums.failures, 'market')} at the estimate{examples}. "
-                f"{agreeing(fit.sums.failures, 'It is', 'They are')} left out of every sum.",
+                f"Shares could not be inverted{upward} in {counted(fit.sums.failures, 'market')} at the "
+                f"estimate{examples}. {agreeing(fit.sums.failures, 'It is', 'They are')} left out of every sum.",
             )
 
     def of_online_failures(self, count: int) -> Iterator[Notice]:

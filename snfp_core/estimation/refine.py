@@ -169,8 +169,10 @@ class Refinement:
     def _converged(self, optimum: Optimum, weighting: str, root: Floats) -> Optimum:
         """The optimum with the effects fitted there, so that a covariance can be taken from its sums, or an error."""
         for _ in range(_MOST_ROUNDS):
+            if not optimum.failure and self._is_no_root(optimum):
+                optimum = replace(optimum, failure="the covariance restriction has no root")
             if optimum.failure:
-                raise not_converged(optimum)
+                raise not_converged(optimum, supply=self._problem.supply)
             if not any(family.has_effects for family in self.passes.families):
                 return optimum
             self.passes = self.passes.refitted(optimum.theta, self._scratch, self._run)
@@ -182,6 +184,15 @@ class Refinement:
             optimum = self._minimise(weighting, root, optimum.theta, optimum.sums)
         raise not_converged(replace(optimum, failure="the estimate and the absorbed effects keep moving each other"))
 
+    def _is_no_root(self, optimum: Optimum) -> bool:
+        """An exactly identified search has met every moment, unless it ended at the turning point of a quadratic."""
+        supply = self._problem.supply
+        if supply is None or supply.settings.covariance is None or len(optimum.sums.g) != optimum.free.sum():
+            return False
+        sums = optimum.sums
+        left = sums.g + sums.G @ (optimum.theta - sums.theta)
+        return bool((np.abs(left) > 0.1 * np.sqrt(np.diag(sums.market_covariance)) + 1e-9).any())
+
     @property
     def _effects_move_moments(self) -> bool:
         return any(family.effects_move_moments for family in self.passes.families)
@@ -191,7 +202,7 @@ class Refinement:
 
     def _efficient_root(self, sums: Sums) -> Floats:
         units = self._problem.clustering.weights_by
-        root = inverse_root(sums.scatters.centred(units), self.passes.first_root)
+        root = inverse_root(sums.scatters.centred(units), self.passes.balanced_root(sums))
         if root is None:
             count = sums.scatters.by[units].groups
             raise ConvergenceError(
@@ -211,7 +222,8 @@ class Refinement:
         self, theta: Floats, sums: Sums, root: Floats, free: Flags, first_step: Floats | None, error: float | None
     ) -> Fit:
         problem, parameters = self._problem.of_moments, self.parameters
-        clustering, first_root = problem.clustering, self.passes.first_root
+        clustering = problem.clustering
+        first_root, balanced_root = self.passes.first_root, self.passes.balanced_root(sums)
         small_sample = self._spec.estimation.small_sample
 
         model = linearise(sums, theta, free, parameters, self._sums)
@@ -219,7 +231,7 @@ class Refinement:
         model = without_rejected_spreads(model, sums, root, clustering.ways)
         A, unidentified = sensitivity(model.G, root, model.estimated)
         if unidentified.any():
-            raise not_unique(parameters.names_of(unidentified))
+            raise not_unique(parameters.names_of(unidentified), problem.supply)
         effects_factor = problem.effects_factor if small_sample else 1.0
         fit = Fit(
             theta=theta,
@@ -230,7 +242,7 @@ class Refinement:
             sensitivity=A,
             uncertainty=uncertainty(problem, sums, model, A, first_step is not None, small_sample),
             clusters=cluster_count(sums.scatters, clustering.ways),
-            overidentification=overidentification(sums, first_root, free, clustering.ways, effects_factor),
+            overidentification=overidentification(sums, balanced_root, free, clustering.ways, effects_factor),
             first_step=first_step,
             two_way=compare_two_way(A, sums, clustering) if clustering.checked else None,
             integration_error=error,
@@ -246,6 +258,6 @@ class Refinement:
         spread = fit.uncertainty.resting_on(found.effective_clusters) if small_sample else fit.uncertainty
         fit = replace(fit, strength=found, uncertainty=spread)
         if (bias := np.nanmax(np.abs(found.bias), initial=0.0)) > MOST_BIAS:
-            test = overidentification(sums, first_root, free, clustering.ways, effects_factor, bias)
+            test = overidentification(sums, balanced_root, free, clustering.ways, effects_factor, bias)
             fit = replace(fit, overidentification=test)
         return fit

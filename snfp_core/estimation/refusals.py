@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+from snfp_core.design.problem import SupplySide
 from snfp_core.errors import ConvergenceError
 from snfp_core.estimation.search import Optimum
 from snfp_core.inference.identification import absorbed
@@ -21,19 +22,30 @@ _RUNAWAY_ADVICE = (
 )
 
 
-def not_converged(optimum: Optimum, opening: str = "No converged estimate") -> ConvergenceError:
+def not_converged(
+    optimum: Optimum, opening: str = "No converged estimate", supply: SupplySide | None = None
+) -> ConvergenceError:
     remedy = advice("inversion_failed") if optimum.sums.failures else _CONVERGENCE_ADVICE
     remedy = _RUNAWAY_ADVICE if optimum.ran_away else remedy
     if optimum.sums.scatters.surveyed:
         remedy += " Check too that each value under [micro] is in the units of the agents' table."
-    return ConvergenceError(f"{opening}: {optimum.failure}. {remedy}")
+    return ConvergenceError(f"{opening}: {optimum.failure}. {remedy}{_with_supply(supply)}")
 
 
-def not_unique(names: Iterable[str]) -> ConvergenceError:
+def not_unique(names: Iterable[str], supply: SupplySide | None = None) -> ConvergenceError:
     return ConvergenceError(
         f"No unique estimate: the instruments don't tell {', '.join(names)} apart from other parameters. Add "
-        "instruments that move each endogenous and each random term, or simplify the model."
+        f"instruments that move each endogenous and each random term, or simplify the model.{_with_supply(supply)}"
     )
+
+
+def _with_supply(supply: SupplySide | None) -> str:
+    if supply is None:
+        return ""
+    text = " Under [supply], a market also fails where some demand slopes upward, which a lognormal price rules out."
+    if supply.settings.covariance is not None:
+        text += " It may be that no price coefficient gives so low a [supply] covariance: try a higher one."
+    return text
 
 
 def refuse_absorbed(sums: Sums, first_root: Floats, parameters: Parameters) -> None:

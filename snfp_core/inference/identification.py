@@ -54,10 +54,10 @@ def strength(passes: Passes, sums: Sums, estimated: Flags, tested: Flags, A: Flo
     With gamma_c the sum over a cluster's rows of (A z_j)^2, which is its share of the variance if shocks are alike,
     the effective clusters are (sum of gamma_c)^2 / sum of gamma_c^2 (Carter, Schnepel and Steigerwald 2017).
     """
-    root, ways = passes.first_root, passes.clustering.ways
+    root, ways = passes.balanced_root(sums), passes.clustering.ways
     positions = np.flatnonzero(tested & estimated)
-    directions = _directions(root, sums.G, estimated, positions)
-    task = partial(_block_scores, passes, sums.theta, directions, A)
+    directions = _directions(root, passes.first_root, sums.G, estimated, positions)
+    task = partial(_block_scores, passes, sums.theta, root, directions, A)
     scatters = add_scatters(run.map(task, passes.blocks.indices, "Identification"))
 
     # The scores lie side by side: gamma (P), the standardised moments (L), and each direction's (q + 1).
@@ -85,7 +85,9 @@ def strength(passes: Passes, sums: Sums, estimated: Flags, tested: Flags, A: Flo
     return Strength(conditional_f, bias, effective)
 
 
-def _directions(root: Floats, G: Floats, estimated: Flags, positions: np.ndarray) -> list[_Direction]:
+def _directions(
+    root: Floats, first_root: Floats, G: Floats, estimated: Flags, positions: np.ndarray
+) -> list[_Direction]:
     standardised = root @ G
     norms = np.linalg.norm(standardised, axis=0)
     columns = standardised[:, estimated] / norms[estimated]
@@ -100,15 +102,18 @@ def _directions(root: Floats, G: Floats, estimated: Flags, positions: np.ndarray
         )
         left = standardised @ c
         signal = float(left @ left)
-        directions.append(_Direction(c, root.T @ left, np.vstack([left / np.sqrt(signal), surplus]), signal))
+        first_stage = first_root.T @ first_root @ G @ c
+        directions.append(_Direction(c, first_stage, np.vstack([left / np.sqrt(signal), surplus]), signal))
     return directions
 
 
-def _block_scores(passes: Passes, theta: Floats, directions: list[_Direction], A: Floats, index: int) -> BlockScatters:
+def _block_scores(
+    passes: Passes, theta: Floats, root: Floats, directions: list[_Direction], A: Floats, index: int
+) -> BlockScatters:
     solved = passes.solve(theta, index)
     parts = [family.contribute(solved) for family in passes.families]
     *edges, summed = np.cumsum([part.instruments.shape[1] for part in parts])
-    root = passes.first_root[:, :summed]  # no row has a part in the micro moments
+    root = root[:, :summed]  # no row has a part in the micro moments
 
     pulls = sum(_scaled(part) @ rows for part, rows in zip(parts, np.split(A.T[:summed], edges), strict=True))
     scores = [Score(np.square(pulls), np.ones(len(parts[0].residuals)))]

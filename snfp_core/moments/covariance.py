@@ -46,7 +46,7 @@ class Covariance:
 
     @property
     def first_root(self) -> Floats:
-        return np.full((1, 1), self._sides[1].moment_rows ** -0.5)
+        return np.full((1, 1), self._sides[1].moment_rows ** -0.5 / self.supply.side.unit)
 
     @property
     def has_effects(self) -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -89,6 +90,20 @@ class Passes:
     @property
     def first_root(self) -> Floats:
         return stacked_root([*self.families, self.micro] if self.micro else self.families)
+
+    def balanced_root(self, sums: Sums) -> Floats:
+        """`first_root`, with every family's moments as noisy as the first's.
+
+        Cost shocks are in the unit of price, and no test, nor any check for a singular matrix, may depend on that.
+        """
+        root = self.first_root.copy()
+        edges = np.cumsum([0, *(len(family.names) for family in self.families)])
+        parts = [slice(first, last) for first, last in pairwise(edges) if last > first]
+        variances = np.diag(root @ sums.market_covariance @ root.T)
+        for part in parts[1:]:
+            if variances[part].mean() > 0 and variances[parts[0]].mean() > 0:
+                root[part] *= np.sqrt(variances[parts[0]].mean() / variances[part].mean())
+        return root
 
     @property
     def supply(self) -> Supply | None:

@@ -47,7 +47,7 @@ class Supply:
 
     @property
     def first_root(self) -> Floats:
-        return self.regression.first_root
+        return self.regression.first_root / self.side.unit
 
     @property
     def has_effects(self) -> bool:

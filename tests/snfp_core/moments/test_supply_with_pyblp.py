@@ -6,7 +6,7 @@ import pyblp
 import pytest
 
 from snfp import estimate
-from tests.snfp_core import bertrand, panel
+from tests.snfp_core import bertrand, cars, panel
 from tests.snfp_core.test_pyblp import (
     FEATURES,
     assert_at_their_optimum,
@@ -108,3 +108,15 @@ def test_both_tools_find_the_same_two_step_estimate_by_themselves():
         np.testing.assert_allclose(
             table[column], np.vstack([getattr(results, part) for part in parts]).ravel(), rtol=1e-4
         )
+
+
+@pytest.mark.filterwarnings("ignore:Integration weights")
+def test_on_blps_cars_our_estimate_is_an_optimum_of_pyblps_objective():
+    """The start is the tutorial's. `python -m benchmarks.speed supply_cars` has PyBLP search too."""
+    still = {"method": "1s", "optimization": pyblp.Optimization("return"), "check_optimality": "gradient"}
+    result = estimate(cars.products(), agents=cars.agents(), **cars.SETTINGS, weighting="2sls", tolerance=1e-5)
+    table, results = result.tidy(), cars.solve(result.tidy().estimate, **still)
+    assert result.to_dict()["diagnostics"]["objective"] == pytest.approx(results.objective.item(), rel=1e-7)
+    np.testing.assert_allclose(table.estimate, cars.theta_of(results), atol=1e-3)
+    np.testing.assert_allclose(table.std_error.filter(like="gamma"), results.gamma_se.ravel(), rtol=1e-3)
+    assert_at_their_optimum(results)
