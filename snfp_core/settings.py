@@ -262,6 +262,28 @@ class MicroMoment:
         require(self.observations >= 2, f"{place} observations", self.observations, "2 or more")
 
 
+def purchase_files(moments: dict[str, MicroMoment]) -> dict[Path, list[str]]:
+    """Each table of purchases, and the moments that are worked out from it."""
+    files: dict[Path, list[str]] = {}
+    for name, moment in moments.items():
+        if moment.purchases:
+            files.setdefault(moment.purchases, []).append(name)
+    return files
+
+
+def check_micro(moments: dict[str, MicroMoment]) -> None:
+    for name, moment in moments.items():
+        moment.check(f"[micro.{name}]")
+        for other_name, other in moments.items():
+            if moment.survey and moment.survey == other.survey and moment.purchases != other.purchases:
+                raise InputError(
+                    f"[micro.{name}] survey: {other_name} is of this survey too, and their covariance needs both to "
+                    "come from one table of purchases, or neither. Give them the same purchases."
+                )
+            if moment.purchases and moment.purchases == other.purchases and moment.household != other.household:
+                raise InputError(f"[micro.{name}] household: {other_name} names another column of that table. Use one.")
+
+
 def refuse_with_micro(moments: object, **studies: object) -> None:
     """These estimate on some of the markets, which would have to match a value that is of them all."""
     for table in [name for name, settings in studies.items() if settings and moments]:
@@ -316,8 +338,7 @@ class Spec:
         return self.supply is not None and not self.conduct.compare
 
     def _check_micro(self) -> None:
-        for name, moment in self.micro.items():
-            moment.check(f"[micro.{name}]")
+        check_micro(self.micro)
         if not self.estimation.refine:
             raise InputError("[estimation] refine: micro moments have no single pass to report. Remove refine = false.")
         if self.integration.method == "shared":

@@ -24,6 +24,10 @@ def read_side_table(path: Path, text_columns: Collection[str] = (), data: Data |
     return pl.DataFrame(read_ids(table.chunk, n).alias(ids[n]) if n in ids else table.column(n) for n in table.names)
 
 
+def not_one_table(path: Path) -> InputError:
+    return InputError(f"{path}: it must hold one table, with rows below its header. Check the file.")
+
+
 class SideTable:
     """A whole table in memory, with what its values show of their spelling."""
 
@@ -31,7 +35,7 @@ class SideTable:
         self._decimal = data.decimal if data else None
         chunks = list(read_table(path, Reading(expected, data.encoding if data else None, first_sheet=first_sheet)))
         if len({chunk.label for chunk in chunks}) > 1 or not any(chunk.frame.height for chunk in chunks):
-            raise InputError(f"{path}: it must hold one table, with rows below its header. Check the file.")
+            raise not_one_table(path)
         self.chunk = chunks[0]._replace(frame=pl.concat((chunk.frame for chunk in chunks), how="vertical_relaxed"))
         self.names = [name for name in self.chunk.frame.columns if name != LINE]
         self._seen: dict[str, Evidence] = {}

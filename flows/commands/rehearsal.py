@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import polars as pl
 
 from snfp.data_prep.checking import Findings
@@ -22,9 +23,10 @@ from snfp.flows.commands.outline import (
 )
 from snfp.flows.config.loading import Settings
 from snfp.flows.run.arrivals import state_of
-from snfp.flows.stages.agent_file import StoredAgents, store_agents
+from snfp.flows.stages.agent_file import StoredAgents, store_agents, store_purchases
+from snfp.flows.stages.keyed_file import OneShard
 from snfp.flows.stages.weights_file import conduct_of
-from snfp_core.data.frames import Roles, market_level_keys, market_offsets, require_columns
+from snfp_core.data.frames import Frames, Roles, market_level_keys, market_offsets, require_columns
 from snfp_core.data.store import DiskStore
 from snfp_core.design.making import Design, make_design
 from snfp_core.design.problem import Problem
@@ -35,10 +37,11 @@ from snfp_core.estimation.pilot import schemes_for
 from snfp_core.inference.zero_sales import zero_sales
 from snfp_core.model.conduct import conduct_columns
 from snfp_core.model.parameters import Parameters
+from snfp_core.model.purchase_table import Purchases
 from snfp_core.moments.registry import parameters_of
 from snfp_core.notices import Notice
 from snfp_core.runner import Serial
-from snfp_core.settings import Conduct, Estimation, Spec
+from snfp_core.settings import Conduct, Estimation, Spec, purchase_files
 from snfp_core.studies.groups import require_few_groups
 from snfp_core.substitution.changes import names_in, require_known, require_playable
 from snfp_core.substitution.fitted_demand import check_price_cap
@@ -71,13 +74,16 @@ class Verdict:
 def rehearse(settings: Settings, findings: Findings) -> Verdict:
     verdict = Verdict(problems=list(findings.problems))
     with tempfile.TemporaryDirectory(prefix="snfp-check-") as name:
-        agents = _agents(settings, findings, Path(name), verdict)
         if findings.markets.is_empty():
+            no_markets = OneShard(pd.DataFrame(columns=list(findings.columns)))
+            _agents(settings, findings, no_markets, Path(name), verdict)
             return verdict
-        settings = _with_weights(settings, findings, verdict)
         whole = findings.whole and findings.markets.height <= _MOST_ROWS
         frames = SampleShards(findings.markets if whole else _first_markets(findings.markets), settings.seed)
-        _Rehearsal(settings, frames, agents, whole, DiskStore(Path(name, "design")), verdict).try_model()
+        agents = _agents(settings, findings, frames, Path(name), verdict)
+        purchases = _purchases(settings, findings, frames, Path(name), verdict)
+        settings = _with_weights(settings, findings, verdict)
+        _Rehearsal(settings, frames, agents, purchases, whole, DiskStore(Path(name, "design")), verdict).try_model()
         with verdict.noting(sure=whole):
             found = check_weights(settings.conduct, frames, Serial())
             (verdict.warnings if whole else verdict.sample_warnings).extend(found)
@@ -87,15 +93,24 @@ def rehearse(settings: Settings, findings: Findings) -> Verdict:
     return verdict
 
 
-def _agents(settings: Settings, findings: Findings, folder: Path, verdict: Verdict) -> StoredAgents | None:
+def _agents(
+    settings: Settings, findings: Findings, frames: Frames, folder: Path, verdict: Verdict
+) -> StoredAgents | None:
     if settings.agents is None:
         return None
     with verdict.noting():
         state_of([settings.agents.path])
         if findings.columns:
-            return store_agents(settings, findings.columns, findings.origin, folder)
+            return store_agents(settings, frames, findings.origin, folder)
         read_side_table(settings.agents.path, settings.agents.columns, settings.data)
     return None
+
+
+def _purchases(settings: Settings, findings: Findings, frames: Frames, folder: Path, verdict: Verdict) -> Purchases:
+    with verdict.noting():
+        state_of(list(purchase_files(settings.micro)))
+        return store_purchases(settings, frames, findings.origin, folder)
+    return {}
 
 
 def _with_weights(settings: Settings, findings: Findings, verdict: Verdict) -> Settings:
@@ -117,6 +132,7 @@ class _Rehearsal:
     settings: Settings
     frames: SampleShards
     agents: StoredAgents | None
+    purchases: Purchases
     whole: bool  # whether `frames` are all the data
     store: DiskStore
     verdict: Verdict
@@ -129,6 +145,14 @@ class _Rehearsal:
     @property
     def spec(self) -> Spec:
         spec = self.settings.spec
+        if not (self.whole and self.purchases):  # their file was refused, or a sample's markets have too few of them
+            micro = {
+                name: replace(moment, purchases=None, survey="", value=0.0, observations=2 + number)
+                if moment.purchases
+                else moment
+                for number, (name, moment) in enumerate(spec.micro.items())
+            }
+            spec = replace(spec, micro=micro)
         return replace(spec, model=replace(spec.model, demographics=""), micro={}) if self.lacks_agents else spec
 
     def try_model(self) -> None:
@@ -154,7 +178,7 @@ class _Rehearsal:
 
     def _design(self) -> Design | None:
         with self.verdict.noting(sure=self.whole):
-            design = make_design(self.frames, self.agents, self.spec, self.store, Serial())
+            design = make_design(self.frames, self.agents, self.spec, self.store, Serial(), self.purchases)
             return replace(design, notices=[*zero_sales(design), *design.notices]).without_logit_terms(Serial())
         return None
 

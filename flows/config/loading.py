@@ -30,6 +30,7 @@ from snfp_core.settings import (
     Spec,
     Subsamples,
     Supply,
+    check_micro,
     refuse_with_micro,
     require,
 )
@@ -100,8 +101,7 @@ class Settings:
                 "[conduct] ownership: these columns follow the order of a market's rows, so they need "
                 'layout = "markets". Give [conduct] weights instead.'
             )
-        for name, moment in self.micro.items():
-            moment.check(f"[micro.{name}]")
+        check_micro(self.micro)
         refuse_with_micro(self.micro, cells=self.cells, groups=self.groups, subsamples=self.subsamples)
         by_category = self.cells is not None and "category" in map(str.lower, self.cells.by)
         if len(self.data.categories) > 1 and not by_category:

@@ -7,6 +7,7 @@ from typing import Any
 from snfp_core.notebook import estimating
 from snfp_core.notebook.by_cell import CellResults, load_file
 from snfp_core.notebook.keywords import read_arguments, read_cells
+from snfp_core.notebook.micro_keyword import split_purchases
 from snfp_core.notebook.result import Result, as_path
 from snfp_core.notices.raising import warn_of_grave
 
@@ -18,7 +19,9 @@ def estimate(data: Any, linear: Any, random: Any = "", instruments: Any = "", **
         return estimating.estimate(data, linear, random, instruments, **keywords)
     from snfp.flows.notebook.from_sales import Tables, estimate_from_sales
 
-    tables = Tables(data, *(keywords.pop(name, None) for name in ("sales", "markets", "agents")))
+    keywords["micro"], purchases = split_purchases(keywords.get("micro"))
+    sales, markets, agents = (keywords.pop(name, None) for name in ("sales", "markets", "agents"))
+    tables = Tables(data, sales, markets, agents, purchases)
     cells = keywords.pop("cells", None)
     arguments = read_arguments({"linear": linear, "random": random, "instruments": instruments} | keywords)
     result = estimate_from_sales(tables, arguments, None if cells is None else read_cells(cells))

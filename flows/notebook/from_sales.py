@@ -43,6 +43,7 @@ class Tables(NamedTuple):
     sales: Any
     markets: Any
     agents: Any
+    purchases: dict[Path, pd.DataFrame]
 
 
 def estimate_from_sales(tables: Tables, arguments: Arguments, cells: Cells | None) -> Result | CellResults:
@@ -131,6 +132,11 @@ def _settings(tables: Tables, arguments: Arguments, cells: Cells | None, scratch
     if isinstance(weights := arguments.conduct.weights, dict):  # as a file, its periods may be spelt as the sales' are
         path = scratch.filed(pd.DataFrame(weights), "conduct.weights", is_file=True)
         config["conduct"] = replace(arguments.conduct, weights=Path(path))
+    filed = {label: Path(scratch.filed(frame, str(label), is_file=True)) for label, frame in tables.purchases.items()}
+    config["micro"] = {
+        name: replace(moment, purchases=moment.purchases and filed.get(moment.purchases, moment.purchases))
+        for name, moment in arguments.micro.items()
+    }
     return build_record(Settings, config, Path.cwd())
 
 

@@ -1,6 +1,6 @@
 """The markets that the pipeline's stages left on disk, as a notebook's inputs."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -11,8 +11,10 @@ import polars as pl
 from snfp.data_prep import storage
 from snfp.data_prep.tables.weeks import Origin
 from snfp.flows.config.loading import Settings
-from snfp.flows.stages.agent_file import store_agents
+from snfp.flows.stages.agent_file import store_agents, store_purchases
+from snfp.flows.stages.keyed_file import OneShard
 from snfp.flows.stages.weights_file import conduct_of
+from snfp_core.model.purchase_table import MemoryPurchases
 from snfp_core.notebook.keywords import AgentKeys, Arguments, MarketKeys
 from snfp_core.notebook.origin import Inputs
 from snfp_core.results import Results
@@ -34,13 +36,16 @@ def inputs_in(folder: Path, clean: Path, settings: Settings, account: Results) -
     origin = Origin.of(storage.read_manifest(clean))
     agents: pd.DataFrame | None = None
     keys = AgentKeys()
-    if settings.agents:
-        with TemporaryDirectory(prefix="snfp-") as scratch:
-            table = store_agents(settings, list(markets), origin, Path(scratch))
-            agents, keys = table.read(markets), AgentKeys(table.by, table.importance_sampling)
+    with TemporaryDirectory(prefix="snfp-") as scratch:
+        if table := store_agents(settings, OneShard(markets), origin, Path(scratch)):
+            agents, keys = table.read(0), AgentKeys(table.by, table.importance_sampling)
+        purchases = {
+            path: MemoryPurchases(pd.concat(map(one.read, range(one.parts))), one.by, one.rows)
+            for path, one in store_purchases(settings, OneShard(markets), origin, Path(scratch)).items()
+        }
     tables = shared_tables(settings) | {"conduct": conduct_of(settings, origin)}
     arguments = Arguments(**tables, agents=keys, markets=MarketKeys(settings.markets.min_mean_units))
-    return Inputs.of_built(markets, agents, arguments, account)
+    return replace(Inputs.of_built(markets, agents, arguments, account), purchases=purchases)
 
 
 def summaries_in(folder: Path, *names: str) -> dict[str, pd.DataFrame]:

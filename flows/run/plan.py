@@ -13,7 +13,7 @@ from snfp.flows.run.reuse import Fragment, Stage
 from snfp.flows.stages.job import Job
 from snfp.flows.stages.needs import needs
 from snfp_core.results import Results
-from snfp_core.settings import Cells, Conduct
+from snfp_core.settings import Cells, Conduct, purchase_files
 
 
 def plan(settings: Settings) -> list[Stage]:
@@ -86,7 +86,11 @@ def _estimation_stages(settings: Settings) -> list[Stage]:
         partial(_work, "estimation", "design", settings),
         after=("clean", "shuffle"),  # the clean stage knows how periods are numbered, which agents may need
         settings=(model, *clusters, settings.agents, settings.micro, supply, conduct, settings.conduct.ownership),
-        files=lambda: [*([settings.agents.path] if settings.agents else []), *conduct.files],
+        files=lambda: [
+            *([settings.agents.path] if settings.agents else []),
+            *purchase_files(settings.micro),
+            *conduct.files,
+        ],
         row_bytes=8 * (2 + terms),
     )
     spec = replace(settings.spec, conduct=conduct)

@@ -1,13 +1,16 @@
 """The stages from shuffled shards to the estimate. Each is one link of the core's chain."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import polars as pl
 
+from snfp.data_prep import storage
+from snfp.data_prep.tables.weeks import Origin
 from snfp.flows.config.loading import Settings
 from snfp.flows.stages import stored
-from snfp.flows.stages.agent_file import agents_from_file
+from snfp.flows.stages.agent_file import store_agents, store_purchases
 from snfp.flows.stages.job import Job
 from snfp_core.estimation.restart import LastEstimate
 from snfp_core.keys import text_keys
@@ -15,8 +18,12 @@ from snfp_core.results import Results
 
 
 def design(settings: Settings, job: Job) -> Results:
-    with agents_from_file(settings, job) as agents:
-        stored.chain_of(settings, job, agents).design()
+    chain = stored.chain_of(settings, job)
+    origin = Origin.of(storage.read_manifest(job.folders["clean"]))
+    with TemporaryDirectory(prefix="scratch-", dir=job.out, ignore_cleanup_errors=True) as scratch:
+        agents = store_agents(settings, chain.frames, origin, Path(scratch))
+        purchases = store_purchases(settings, chain.frames, origin, Path(scratch))
+        replace(chain, agents=agents, purchases=purchases).design()
     return {}
 
 
@@ -34,7 +41,7 @@ def online(settings: Settings, job: Job) -> Results:
 def refine(settings: Settings, job: Job) -> Results:
     """The last estimate is no part of the stage's fingerprint, since it moves the result by less than the tolerance."""
     # The cache belongs to one model and one version of the code. Variants may differ in their data alone.
-    name = f"last-{text_keys([repr((settings.data, settings.markets, settings.agents))])[0]:016x}"
+    name = f"last-{text_keys([repr((settings.data, settings.markets, settings.agents, settings.micro))])[0]:016x}"
     conclusion = stored.chain_of(settings, job).conclusion(_last_estimate(job.cache, name))
     assert conclusion.next_start is not None
     stored.save(job.cache, name, asdict(conclusion.next_start))

@@ -18,7 +18,6 @@ from snfp.flows.stages.weights_file import conduct_of
 from snfp_core.estimation.chain import Chain
 from snfp_core.estimation.checkpoints import FolderCheckpoints
 from snfp_core.files import read_json, refuse_newer, replacing, write_json
-from snfp_core.model.agents import AgentTable
 from snfp_core.settings import Spec
 from snfp_core.substitution.estimated import Substitution
 from snfp_core.substitution.settling import settled
@@ -80,10 +79,10 @@ def write_table(path: Path, table: pl.DataFrame) -> None:
         )
 
 
-def chain_of(settings: Settings, job: Job, agents: AgentTable | None = None) -> Chain:
+def chain_of(settings: Settings, job: Job) -> Chain:
     """The chain of fitting, whose earlier links are in the folders of the stages that `job` comes after."""
     checkpoints = FolderCheckpoints(job.folders, job.out, job.keep)
-    return Chain(Shards.at(job.folders["shuffle"]), agents, _spec_of(settings, job), checkpoints, job.run)
+    return Chain(Shards.at(job.folders["shuffle"]), None, _spec_of(settings, job), checkpoints, job.run)
 
 
 def _spec_of(settings: Settings, job: Job) -> Spec:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snfp_core.data.frames import Frames, as_text, id_keys
+from snfp_core.data.frames import Frames, SoldFrames, as_text, id_keys
 from snfp_core.data.store import Store
 from snfp_core.design.assembly import build_problem
 from snfp_core.design.collinearity import causes, dropped_notices, keep_columns
@@ -25,6 +25,7 @@ from snfp_core.design.utility import Utility
 from snfp_core.errors import InputError
 from snfp_core.instruments.builder import Builder
 from snfp_core.model.agents import AgentTable
+from snfp_core.model.purchase_table import Purchases
 from snfp_core.model.terms import Terms
 from snfp_core.notices import Notice, notice
 from snfp_core.runner import Runner
@@ -83,7 +84,9 @@ def draft(frames: Frames, agents: AgentTable | None, spec: Spec, scratch: Store,
     return Draft(source, terms, utility, logit_only, unknown, costs)
 
 
-def make_design(frames: Frames, agents: AgentTable | None, spec: Spec, store: Store, run: Runner) -> Design:
+def make_design(
+    frames: Frames, agents: AgentTable | None, spec: Spec, store: Store, run: Runner, purchases: Purchases | None = None
+) -> Design:
     """Under zeros = "exponential", `frames` have the rows on the shelf that didn't sell."""
     with store.scratch() as scratch:
         source, terms, utility, logit_only, unknown, costs = draft(frames, agents, spec, scratch, run)
@@ -100,7 +103,10 @@ def make_design(frames: Frames, agents: AgentTable | None, spec: Spec, store: St
     _require_price(problem, utility, logit_only)
     if supply and spec.has_supply_moments:
         problem = problem.with_supply(supply)
-    problem, of_micro = with_micro(problem, spec.micro, source.micro, run) if source.micro else (problem, [])
+    of_micro: list[Notice] = []
+    if source.micro:
+        sold = SoldFrames(frames) if source.has_unsold_rows else frames
+        problem, of_micro = with_micro(problem, spec.micro, source.micro, sold, purchases or {}, run)
 
     # A term that only the logit would have had is no loss to the model.
     lost = [name for name in problem.dropped.collinear_terms if name not in logit_only]

@@ -44,6 +44,7 @@ class MicroColumns:
 
     traits: dict[Factors, str]
     columns: dict[Column, str]
+    pieces: list[tuple[Column, Factors]]
     statistics: Statistics
     records: dict[str, MicroFit]  # what results say of each moment, before it has any numbers
     trait_names: list[str]
@@ -52,7 +53,12 @@ class MicroColumns:
     def named(self) -> list[Named]:
         sides = [(factors, place, True) for factors, place in self.traits.items()]
         sides += [(column.factors + column.markets, place, False) for column, place in self.columns.items()]
-        found = (Named(text, *rest) for factors, *rest in sides for one in factors for text in named_values(one))  # type: ignore[arg-type]
+        found = (
+            Named(condition, place, of_agents)
+            for factors, place, of_agents in sides
+            for factor in factors
+            for condition in named_values(factor)
+        )
         return list(dict.fromkeys(found))
 
     def arrays(self, frame: pd.DataFrame, offsets: Indices, agents: pd.DataFrame) -> Arrays:
@@ -97,8 +103,6 @@ def micro_variables(moments: dict[str, MicroMoment], columns: Sequence[str]) -> 
     names = {name for entry in moments.items() for one in _expressions(*entry) for name in one.variables}
     if any(moment.market_weights != "equal" for moment in moments.values()):
         names.add(SIZE)
-    if any(moment.purchases for moment in moments.values()):
-        names.add(Roles.of(columns).product or "")
     return [name for name in columns if name in names]
 
 
@@ -146,7 +150,7 @@ def micro_columns(moments: dict[str, MicroMoment], agents: AgentTable | None, da
         sizes=np.array([moment.observations or 1 for moment in moments.values()], float),
         surveys=np.array([surveys.index(survey) for survey in surveys]),
     )
-    return MicroColumns(of_traits, columns, statistics, records, used)
+    return MicroColumns(of_traits, columns, pieces, statistics, records, used)
 
 
 def spelt(factors: Iterable[str]) -> str:

@@ -11,7 +11,7 @@ from snfp_core.data.blocks import Blocks
 from snfp_core.data.store import Arrays, Store
 from snfp_core.design.clustering import Clustering
 from snfp_core.kernel.records import Flags, Floats
-from snfp_core.model.micro_statistics import Statistics
+from snfp_core.model.micro_statistics import PieceSums, Statistics
 from snfp_core.model.parameters import Scales
 from snfp_core.model.terms import Terms
 from snfp_core.results import MicroFit
@@ -45,8 +45,14 @@ class MicroTargets:
     statistics: Statistics
     records: dict[str, MicroFit]
     values: Floats
+    from_purchases: Flags
+    sample_covariance: Floats  # of those values, and zero for the others
     first_covariance: Floats  # its inverse weights them beside 2SLS
     markets: int  # in the whole problem
+
+    def covariance(self, found: PieceSums) -> Floats:
+        """Of the values: their table's where they have one, and otherwise the model's."""
+        return self.statistics.covariance(found) * ~self.from_purchases + self.sample_covariance
 
 
 @dataclass(frozen=True)

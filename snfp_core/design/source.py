@@ -111,7 +111,7 @@ class Source:
             arrays[MEAN_UNITS] = frame["_mean_units"].to_numpy(np.float32)
             arrays[INSIDE] = ~self.flagged(frame, "_spell_end")
         if self.agents:
-            seated, agents = self.agents.arrays(frame, offsets)
+            seated, agents = self.agents.arrays(index, frame, offsets)
             arrays |= seated | (self.micro.arrays(frame, offsets, agents) if self.micro else {})
         return arrays
 

@@ -5,7 +5,7 @@ earlier ones on disk.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -22,6 +22,7 @@ from snfp_core.estimation.supply_pilot import run_supply_pilot
 from snfp_core.inference.logit import Logits, fit_logits
 from snfp_core.inference.zero_sales import zero_sales
 from snfp_core.model.agents import AgentTable
+from snfp_core.model.purchase_table import Purchases
 from snfp_core.moments.registry import parameters_of
 from snfp_core.runner import Runner
 from snfp_core.settings import Estimation, Spec
@@ -42,6 +43,7 @@ class Chain:
     spec: Spec
     checkpoints: Checkpoints
     run: Runner
+    purchases: Purchases = field(default_factory=dict)
 
     @property
     def sold_frames(self) -> Frames:
@@ -74,7 +76,9 @@ class Chain:
         return pd.DataFrame(rows, columns=["markets", "parameter", "iterate", "average"])
 
     def _design(self) -> Designed:
-        design = make_design(self.frames, self.agents, self.spec, self.checkpoints.store("design"), self.run)
+        design = make_design(
+            self.frames, self.agents, self.spec, self.checkpoints.store("design"), self.run, self.purchases
+        )
         logits = fit_logits(design.problem.without_supply(), self.spec.estimation.small_sample, self.run)
         design = replace(design, notices=[*zero_sales(design), *design.notices]).without_logit_terms(self.run)
         parameters_of(design.problem, replace(self.spec, estimation=Estimation()))  # refuses too few instruments

@@ -36,8 +36,8 @@ class AgentTable(Protocol):
     def importance_sampling(self) -> bool:
         """Whether the weights are taken as they are, whatever their sum."""
 
-    def read(self, markets: pd.DataFrame) -> pd.DataFrame:
-        """At least the agents of these markets, which have the columns `by`, in the table's order."""
+    def read(self, index: int) -> pd.DataFrame:
+        """At least the agents of this shard's markets, in the table's order."""
 
 
 class MemoryAgents:
@@ -47,7 +47,7 @@ class MemoryAgents:
         self.importance_sampling = importance_sampling
         self.columns = list(self.frame)
 
-    def read(self, markets: pd.DataFrame) -> pd.DataFrame:
+    def read(self, index: int) -> pd.DataFrame:
         return self.frame
 
 
@@ -57,12 +57,12 @@ class Agents:
     demographics: Formula
     nodes: tuple[str, ...]  # the columns of the agents' own nodes
 
-    def arrays(self, frame: pd.DataFrame, offsets: Indices) -> tuple[Arrays, pd.DataFrame]:
+    def arrays(self, index: int, frame: pd.DataFrame, offsets: Indices) -> tuple[Arrays, pd.DataFrame]:
         """`agents` and `agent_ranges` for the markets of one shard, and those agents' rows of the table."""
         by = list(self.table.by)
         wanted, of_market = np.unique(market_level_keys(frame, offsets, by, "[agents] by"), return_inverse=True)
         markets = frame[by].iloc[offsets[:-1]]
-        agents = self.table.read(markets)
+        agents = self.table.read(index)
         rows, ranges = _find(id_keys(agents, by, "[agents]"), wanted)
         sizes = np.diff(ranges)
 
@@ -91,7 +91,7 @@ def agents_of_first_market(table: AgentTable, frames: Frames) -> pd.DataFrame:
     require_columns(table.by, frames.columns, "[agents] by")
     require_columns(table.by, table.columns, "[agents] path")
     first = frames.read(0, table.by).head(1)
-    if (sample := table.read(first)).empty:
+    if (sample := table.read(0)).empty:
         raise InputError(f"[agents]: {_named(first)} {_no_agents(table.by)}")
     return sample
 

@@ -6,7 +6,7 @@ each of whose terms is some factors in her traits times some factors in the prod
 
 import ast
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple
@@ -137,6 +137,10 @@ def names_in(node: ast.AST) -> Iterator[str]:
         yield column_named(node)
     for child in node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node):
         yield from names_in(child)
+
+
+def variables_of(factors: Iterable[str]) -> list[str]:
+    return sorted({name for factor in factors for name in names_in(ast.parse(factor, mode="eval"))})
 
 
 def column_named(node: ast.Name) -> str:

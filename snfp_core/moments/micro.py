@@ -48,5 +48,5 @@ class Micro:
         reached = statistics.counts(found.sums)[0] > 0
         G = np.zeros((len(fitted), max(columns, self.theta2.stop)))
         G[:, self.theta2] = gradient @ found.slopes
-        covariance = statistics.covariance(found) + np.diag(np.diag(targets.first_covariance) * ~reached)
+        covariance = targets.covariance(found) + np.diag(np.diag(targets.first_covariance) * ~reached)
         return Surveyed(share * (fitted - targets.values) * reached, share * G[:, :columns], share * covariance)

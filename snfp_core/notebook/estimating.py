@@ -1,12 +1,16 @@
 """`estimate`: the pipeline's chain of fitting, on a frame in memory."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any, Literal
 
 from snfp_core.errors import InputError
+from snfp_core.model.purchase_table import MemoryPurchases
 from snfp_core.notebook.by_cell import CellResults, estimate_cells
 from snfp_core.notebook.keywords import TABLES_AND_FRAMES, Arguments, read_arguments, read_cells
+from snfp_core.notebook.micro_keyword import split_purchases
 from snfp_core.notebook.origin import Inputs
 from snfp_core.notebook.result import Result
 from snfp_core.notebook.stages import result_of
@@ -112,6 +116,7 @@ def estimate(
         conduct: How firms compete, as in `{"model": "cournot"}`. By default they set prices, as in Bertrand.
             Its `weights` may be a frame with the columns `firm`, `other` and `weight`.
         micro: Micro moments by name, as in `{"buyers": {"mean": "income", "value": 0.4, "observations": 4000}}`.
+            A moment's `purchases` is a frame.
         weighting: Two-step GMM, or the weights of 2SLS.
         weights_by: What the two-step weights take as independent: `"market"`, `"row"` or a column.
         cluster: What errors are clustered by: `"market"`, `"row"`, a column or two columns. By default it is
@@ -160,7 +165,9 @@ def estimate(
     keywords = {name: value for name, value in locals().items() if name not in (*TABLES_AND_FRAMES, "misspelt")}
     if sales is not None or markets is not None:
         raise InputError("markets: snfp_core.estimate takes markets as they are. To build them, call snfp.estimate.")
-    estimate_one = partial(_estimate, arguments=read_arguments(keywords | misspelt), allow_zeros=zeros is not None)
+    keywords["micro"], purchases = split_purchases(micro)
+    arguments = read_arguments(keywords | misspelt)
+    estimate_one = partial(_estimate, arguments=arguments, purchases=purchases, allow_zeros=zeros is not None)
     refuse_with_micro(micro, cells=cells)
     result = (
         estimate_one(data, agents) if cells is None else estimate_cells(data, agents, read_cells(cells), estimate_one)
@@ -169,5 +176,7 @@ def estimate(
     return result
 
 
-def _estimate(data: Any, agents: Any, arguments: Arguments, allow_zeros: bool) -> Result:
-    return result_of(Inputs.of(data, agents, arguments, allow_zeros))
+def _estimate(data: Any, agents: Any, arguments: Arguments, purchases: dict[Path, Any], allow_zeros: bool) -> Result:
+    inputs = Inputs.of(data, agents, arguments, allow_zeros)
+    tables = {label: MemoryPurchases.of(frame, inputs.frames.columns) for label, frame in purchases.items()}
+    return result_of(replace(inputs, purchases=tables))

@@ -1,6 +1,6 @@
 """What a notebook's estimate was made from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
@@ -12,6 +12,7 @@ from snfp_core.estimation.chain import Chain
 from snfp_core.estimation.checkpoints import MemoryCheckpoints
 from snfp_core.model.agents import MemoryAgents
 from snfp_core.model.conduct import conduct_columns
+from snfp_core.model.purchase_table import Purchases
 from snfp_core.notebook.conduct_keyword import with_listing
 from snfp_core.notebook.keywords import Arguments
 from snfp_core.notebook.lags import lagged_prices, lags_wanted, period_numbers, with_lags
@@ -28,6 +29,7 @@ class Inputs:
     arguments: Arguments
     account: Results  # what is known of the data: the results' entries, with their warnings
     built: bool = False  # whether the pipeline's stages made the markets, which then have their lags and their shelf
+    purchases: Purchases = field(default_factory=dict)
 
     @classmethod
     def of(cls, data: Any, agents: Any, arguments: Arguments, allow_zeros: bool = True) -> "Inputs":
@@ -61,7 +63,7 @@ class Inputs:
         return self.data.assign(**lagged_prices(self.data, lags_wanted(self.arguments.spec, list(self.data))))
 
     def chain(self) -> Chain:
-        return Chain(self.frames, self.agents, self.arguments.spec, MemoryCheckpoints(), Serial())
+        return Chain(self.frames, self.agents, self.arguments.spec, MemoryCheckpoints(), Serial(), self.purchases)
 
 
 def _agent_table(agents: Any, frame: pd.DataFrame, arguments: Arguments) -> MemoryAgents | None:

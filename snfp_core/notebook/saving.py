@@ -26,6 +26,7 @@ from snfp_core.files import jsonable, replacing
 from snfp_core.model.integration import Scheme
 from snfp_core.notebook.fitted import Fitted
 from snfp_core.notebook.keywords import Arguments, without_none
+from snfp_core.notebook.micro_keyword import without_purchases
 from snfp_core.notebook.origin import Inputs, used_columns
 from snfp_core.results import Results
 from snfp_core.storage_faults import storage_faults
@@ -87,7 +88,7 @@ def _write(archive: zipfile.ZipFile, folder: str, saved: Saved) -> None:
     data = _used_data(inputs)
     record = {
         "format": _FORMAT,
-        "settings": without_none(asdict(inputs.arguments)),
+        "settings": without_none(asdict(without_purchases(inputs.arguments, saved.results))),
         "kinds": _kinds(data),
         "theta": estimate.theta.tolist(),
         "scheme": estimate.scheme._asdict(),

@@ -3,20 +3,38 @@
 from datetime import date, timedelta
 
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 
 from snfp.data_prep import checking
-from snfp.flows.commands.outline import as_read
+from snfp.data_prep.tables import formats, long_table
+from snfp.flows.commands.outline import SampleShards
 from snfp.flows.config.loading import load_config
+from snfp.flows.stages import keyed_file
 from snfp.flows.stages.agent_file import store_agents
-from snfp_core import estimate
+from snfp_core import estimate, keys
+from snfp_core.data.frames import id_keys
 from snfp_core.errors import InputError
 from tests.flows.support import edit, results_of, sales_table, write_project
 
 DAY = pl.col("day")
 ISO_WEEK = DAY.dt.strftime("%G-W%V")
 MONTH = DAY.dt.strftime("%Y-%m")
+
+
+@pytest.fixture(autouse=True)
+def in_pieces(monkeypatch):
+    """Several parts of the file, buckets and shards, as a long table has."""
+    whole = formats.read_table
+
+    def in_parts(path, reading):
+        for chunk in whole(path, reading):
+            yield from (chunk._replace(frame=part) for part in chunk.frame.iter_slices(chunk.frame.height // 3 + 1))
+
+    monkeypatch.setattr(long_table, "read_table", in_parts)
+    monkeypatch.setattr(keyed_file, "_BUCKET_ROWS", 10)
+    monkeypatch.setattr(keys, "shard_count", lambda rows: 3)
 
 
 def dated_sales(stores=3, weeks=12):
@@ -37,9 +55,16 @@ def markets_and_agents(config):
     settings = load_config(config).main
     found = checking.check(settings.data, settings.markets)
     assert found.problems == []
-    table = store_agents(settings, found.columns, found.origin, config.parent)
-    markets = as_read(found.markets.unique("_key"))
-    return markets, markets.merge(table.read(markets), on=list(table.by))
+    shards = SampleShards(found.markets.unique("_key"), 0)
+    table = store_agents(settings, shards, found.origin, config.parent)
+    markets = [shards.read(index, shards.columns) for index in range(len(shards))]
+    matched = [
+        one.assign(key=id_keys(one, table.by, None)).merge(
+            table.read(index).pipe(lambda own: own[["income"]].assign(key=id_keys(own, table.by, None)))
+        )
+        for index, one in enumerate(markets)
+    ]
+    return pd.concat(markets), pd.concat(matched)
 
 
 def label(store, period):
