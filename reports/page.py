@@ -27,6 +27,7 @@ from snfp.reports.sections.pricing import pricing
 from snfp.reports.sections.provenance import provenance
 from snfp.reports.sections.subsamples import subsamples
 from snfp.reports.sections.substitution import substitution
+from snfp.reports.sections.surveys import surveys
 from snfp.reports.sections.two_rounds import rounds
 from snfp.reports.sections.zeros import zeros
 from snfp.reports.sharing.rules import FEWEST_ROWS
@@ -42,6 +43,7 @@ _ORDER = (
     nests,
     costs,
     rounds,
+    surveys,
     precision,
     convergence,
     elasticities,

@@ -188,14 +188,17 @@ class Panel:
                 'without one, or keep to buyers, as in among = "inside and age < 40".'
             )
         outside, unknown = self.table.rows - rows, named - bought
-        sentences = [
-            f"{counted(outside, 'row is', 'rows are')} outside the markets, and left out." * (outside > 0),
-            f"{counted(unknown, 'row names', 'rows name')} a product that the market doesn't have, which counts as the "
-            "outside good." * (unknown > 0),
-        ]
-        if not any(sentences):
+        sentences = []
+        if outside:
+            sentences.append(f"{counted(outside, 'row is', 'rows are')} outside the markets, and left out.")
+        if unknown:
+            sentences.append(
+                f"{counted(unknown, 'row names', 'rows name')} a product that the market doesn't have, which counts as "
+                "the outside good."
+            )
+        if not sentences:
             return []
-        cause = f"{self.place}: of {counted(self.table.rows, 'row')}, {' '.join(filter(None, sentences))}"
+        cause = f"{self.place}: of {counted(self.table.rows, 'row')}, {' '.join(sentences)}"
         many = outside + unknown > _MANY * self.table.rows
         return [notice("purchases_left_out", cause, severity="caution" if many else "note")]
 
