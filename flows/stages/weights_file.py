@@ -29,7 +29,7 @@ def conduct_of(settings: Settings, sales: Origin) -> Conduct:
     for column in file.names:
         name = ours.get(column, column)
         columns[name] = file.numbers(column) if name == "weight" else read_ids(file.chunk, column)
-        refuse(file.chunk, column, columns[name].is_null(), "empty. Fill it in, or take the row out")
+        refuse(file.chunk, column, columns[name].is_null(), "no value. Fill it in, or take the row out")
     table = pl.DataFrame(columns)
     ProfitWeights.of(table.to_dict(as_series=False))  # so that a refusal shows periods as the user wrote them
 

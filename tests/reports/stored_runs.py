@@ -17,6 +17,13 @@ AWKWARD = [
 BRANDS = ["Alder Farm", "Birch Greek", "Cedar Light", "Dune Organic", "Elm Kids", "Store brand"]
 TRUTH = {"Intercept": (-2.902, 0.032), "price": (-7.145, 0.101), "sigma[price]": (2.767, 0.035)}
 FRACTIONS = (0.01, 0.05, 0.25)
+FIRM_OUTCOME = {
+    "share_of_sales": 0.3,
+    "price_change_mean": 0.1,
+    "profit_change": 0.04,
+    "upp": 0.06,
+    "pass_through": 0.9,
+}
 
 
 def parameters(shift=0.0):
@@ -129,8 +136,21 @@ def full_results(products=BRANDS):
         "surplus": {"mean": None, "unavailable": "Some consumers have a positive price coefficient."},
         "scenarios": {
             "dearer": {"description": f"{products[0]} 10% dearer", "markets": 9336, "no_equilibrium": 0}
-            | {"price_change_mean": 0.02, "inside_share_change": -0.031, "surplus_change_mean": -0.0012},
+            | {"price_change_mean": 0.02, "inside_share_change": -0.031, "surplus_change_mean": -0.0012}
+            | {"firms": {products[0]: FIRM_OUTCOME, "Rival": {"share_of_sales": 0.7, "price_change_mean": 0.001}}},
             "merger": {"description": "A and B merge", "unavailable": "The data name no firms."},
+        },
+        "conduct_test": {
+            "rows": 46680,
+            "instruments": 3,
+            "models": {
+                "bertrand": {"lack_of_fit": 0.0004, "p_value": 1.0, "negative_costs": 467, "clipped_costs": 0},
+                "monopoly": {"lack_of_fit": 0.0031, "p_value": 0.004, "negative_costs": 9120, "clipped_costs": 0},
+            },
+            "pairs": [
+                {"first": "bertrand", "second": "monopoly", "statistic": -2.9, "p_value": 0.004}
+                | {"effective_f": 41.0, "rho": -0.6}
+            ],
         },
         "subsamples": replications()[0],
         "groups": [

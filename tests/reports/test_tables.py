@@ -57,6 +57,8 @@ def test_variants_have_a_column_each_and_say_why_one_is_empty(report):
 def test_scenarios_subsamples_groups_and_history_keep_their_numbers(report):
     assert float(keyed(report, "scenario_1")[AWKWARD[0]]["Share change (%)"]) == pytest.approx(-16)
     assert float(keyed(report, "scenarios")["dearer"]["Sales change (%)"]) == pytest.approx(-3.1)
+    assert float(keyed(report, "scenario_1_firms")["Rival"]["Price change (%)"]) == pytest.approx(0.1)
+    assert float(keyed(report, "conduct_pairs")["bertrand"]["Effective F"]) == pytest.approx(41)
     rows = {(row["Parameter"], row["Sample"]): row for row in read_csv(report / "tables" / "subsamples.csv")}
     stored = read_results(report)["subsamples"][1]["parameters"]["price"]
     assert float(rows["price", "5%"]["RMSE"]) == stored["rmse"]

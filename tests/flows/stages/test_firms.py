@@ -73,10 +73,13 @@ def test_ownership_columns_follow_the_order_of_the_files_rows(tmp_path, run_here
     config.write_text(
         'output = "run"\n[data]\nlayout = "markets"\npath = "markets.csv"\nsettle_seconds = 0\n'
         '[model]\nlinear = "1 + x + prices"\ninstruments = "cost"\n[conduct]\nownership = "ownership"\n'
+        'compare = ["weights", "bertrand"]\n[supply]\ncosts = "1 + cost"\ninstruments = "rivals + rival_cost"\n'
     )
-    run_here("run", config)
+    assert "fits best" in run_here("run", config)
     pairs = [(f, g, 0.1 * (1 + f)) for f in range(3) for g in range(3) if f != g]
-    conduct = {"weights": pd.DataFrame(pairs, columns=["firm", "other", "weight"])}
-    expected = snfp.estimate(data, "1 + x + prices", instruments="cost", zeros="drop", conduct=conduct).to_dict()
+    conduct = {"weights": pd.DataFrame(pairs, columns=["firm", "other", "weight"]), "compare": ["weights", "bertrand"]}
+    firms = {"conduct": conduct, "supply": {"costs": "1 + cost", "instruments": "rivals + rival_cost"}}
+    expected = snfp.estimate(data, "1 + x + prices", instruments="cost", zeros="drop", **firms).to_dict()
+    assert results_of(config)["conduct_test"]["pairs"] == [pytest.approx(expected["conduct_test"]["pairs"][0])]
     assert results_of(config)["markups"]["cost_mean"] == pytest.approx(expected["markups"]["cost_mean"])
     assert "unused_columns" not in {found["code"] for found in results_of(config)["warnings"]}
