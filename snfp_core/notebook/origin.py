@@ -7,7 +7,7 @@ import pandas as pd
 from pandas.api.types import is_numeric_dtype
 
 from snfp_core.data.frames import MemoryFrames, Roles, keyed_frame
-from snfp_core.design.formulation import formulate
+from snfp_core.design.formulation import formulate, formulate_costs
 from snfp_core.estimation.chain import Chain
 from snfp_core.estimation.checkpoints import MemoryCheckpoints
 from snfp_core.model.agents import MemoryAgents
@@ -73,7 +73,9 @@ def _agent_table(agents: Any, frame: pd.DataFrame, arguments: Arguments) -> Memo
 
 def used_columns(arguments: Arguments, columns: list[str], agents: MemoryAgents | None) -> list[str]:
     """Those of the data's columns that the estimate or its tables depend on."""
-    formulation = formulate(arguments.spec, [*columns, *lags_wanted(arguments.spec, columns)])
+    known = [*columns, *lags_wanted(arguments.spec, columns)]
+    formulation = formulate(arguments.spec, known)
     used = {*formulation.variables, *Roles.of(columns).names, *(agents.by if agents else ())}
     used |= set(conduct_columns(arguments.conduct, columns))
+    used |= set(formulate_costs(arguments.spec, known).variables if arguments.supply else ())
     return [name for name in columns if name in used | {"clustering_ids", "units", "market_size"}]

@@ -30,6 +30,9 @@ def both(features, supply=None, **settings):
     """Our result, and PyBLP's at our estimate. Costs absorb what demand does."""
     data, agents = panel.simulate(stores=8, weeks=8, noise=0.03, features=features)
     data = data.assign(series=100 * data.product_ids + data.store, one=1.0)
+    if "conduct" in settings:  # weights that differ by direction, and a firm that values its own profit above 1
+        weights = pyblp.build_ownership(data, lambda firm, other: 1 + 0.1 * firm if firm == other else 0.2 * other)
+        data = data.assign(**{f"ownership{i}": column for i, column in enumerate(weights.T)})
     effects = ["series", "week"] * ("absorb" in features)
     terms = ["cost", "x"] if effects else ["one", "cost", "x"]
     supply = {
@@ -76,6 +79,11 @@ def test_the_covariance_restriction_beside_instruments(features):
     summary = result.to_dict()["supply"]
     assert summary["shock_covariance"] == pytest.approx((results.xi * results.omega).mean(), rel=1e-3)
     assert summary["cost_shock_sd"] == pytest.approx(results.omega.std(), rel=1e-3)
+
+
+@pytest.mark.parametrize("features", [("formula",), ("nests", "rho_by_nest", "demographics")], ids="+".join)
+def test_supply_moments_follow_ownership_weights(features):
+    both(features, conduct={"ownership": "ownership"})
 
 
 def test_log_costs_are_clipped_and_counted_as_pyblp_does():
