@@ -16,10 +16,12 @@ def agreeing(count: float, singular: str, plural: str = "") -> str:
 
 
 def percent(fraction: float) -> str:
-    """A part of a whole, to two digits. Rounding never turns some into none, or most into all."""
+    """To two digits. Rounding never turns some into none, or most into all."""
     size = 100 * fraction
     if 0 < size < _SMALLEST_PERCENT:
         return f"under {_SMALLEST_PERCENT}%"
+    if -_SMALLEST_PERCENT < size < 0:
+        return "about 0%"
     if 99.5 <= size < 100:
         return "over 99%"
     if not size or not math.isfinite(size):

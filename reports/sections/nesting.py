@@ -27,7 +27,7 @@ def nests(run: Run) -> Section:
         }
     )
     notes = [
-        "Standard errors are in parentheses. The last column is about how many times more elastic a product that is "
-        "small in its nest is than it would be, at the same coefficients, without nests."
+        "Standard errors are in parentheses. The last column is the factor by which nests raise the own-price "
+        "elasticity of a product with a small share of its nest, at given coefficients."
     ]
     return section("nests", "Nests", [about, Table("nests", "Nesting parameters", heads, rows, notes, folded=15)])

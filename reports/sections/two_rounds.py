@@ -1,7 +1,7 @@
 """What optimal instruments did to the estimate and its precision."""
 
 from snfp.reports.cells import Parameter, exists, number
-from snfp.reports.elements import Row, Section, Table, section
+from snfp.reports.elements import Block, Row, Section, Table, section
 from snfp.reports.reading import dig
 from snfp.reports.sections.estimates import stored_estimate
 from snfp.reports.stored_run import Run
@@ -9,7 +9,7 @@ from snfp_core.results import about_rounds
 
 
 def rounds(run: Run) -> Section:
-    blocks = [*about_rounds(run.results), _compared(run)] if run.get("first_round") else []
+    blocks: list[Block] = [*about_rounds(run.results), _compared(run)] if run.get("first_round") else []
     return section("optimal", "Optimal instruments", blocks)
 
 

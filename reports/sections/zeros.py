@@ -7,9 +7,9 @@ from snfp.reports.stored_run import Run
 
 def zeros(run: Run) -> Section:
     unsold, on_shelf = run.get("data", "zero_sales", "unsold"), run.get("data", "zero_sales", "on_shelf")
-    known = unsold is not None and on_shelf
-    blocks = [_treatment(run, unsold / on_shelf), _shelf(run, unsold, on_shelf)] if known else []
-    return section("zeros", "Zero sales", blocks)
+    if unsold is None or not on_shelf:
+        return section("zeros", "Zero sales", [])
+    return section("zeros", "Zero sales", [_treatment(run, unsold / on_shelf), _shelf(run, unsold, on_shelf)])
 
 
 def _treatment(run: Run, share: float) -> str:

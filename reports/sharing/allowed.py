@@ -55,6 +55,18 @@ _SCENARIO = record(
     firms=of_enough_rows(by_our_words(record(stored.FirmOutcome, rows=number))),
     unavailable=reason,
 )
+_CONDUCT_TEST = record(
+    **all_of(number, "rows markets_left_out instruments"),
+    models=by_our_words(record(stored.ConductModel, **all_of(number, "negative_costs clipped_costs"))),
+    pairs=each(record(stored.ConductPair, **all_of(our_words, "first second"))),
+    unavailable=reason,
+)
+_MICRO_MOMENT = record(
+    stored.MicroFit,
+    **all_of(users_words, "statistic among markets survey sampled"),
+    **all_of(number, "observations households"),
+    market_weights=our_words,
+)
 _REPLICATED = record(**all_of(number, "full pilot mean bias sd rmse p05 p95 within_10_percent"))
 _SUBSAMPLE = record(
     stored.SubsampleSummary,
@@ -79,6 +91,7 @@ _OF_ANY_ESTIMATE = {
     ),
     "surplus": record(stored.Surplus, unavailable=reason),
     "scenarios": by_name(_SCENARIO),
+    "conduct_test": _CONDUCT_TEST,
     "unavailable": reason,
 }
 
@@ -144,6 +157,7 @@ _RESULTS = estimate(
         **all_of(number, "rows clipped_costs"),
         covariance_slopes=by_name(number),
     ),
+    micro=by_name(_MICRO_MOMENT),
     diagnostics=_DIAGNOSTICS,
     subsamples=each(_SUBSAMPLE),
     groups=keyed_groups(estimate(stored.Group, **_OF_ANY_ESTIMATE, clusters=number)),

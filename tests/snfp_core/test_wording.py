@@ -13,6 +13,7 @@ def test_a_noun_and_its_verb_agree_with_their_count():
     [
         (0, "0%"),
         (6.2e-7, "under 0.01%"),
+        (-6.2e-7, "about 0%"),
         (0.00031, "0.031%"),
         (0.01, "1.0%"),
         (0.0999, "10%"),
