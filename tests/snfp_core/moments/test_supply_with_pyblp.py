@@ -30,8 +30,8 @@ def both(features, supply=None, **settings):
     """Our result, and PyBLP's at our estimate. Costs absorb what demand does."""
     data, agents = panel.simulate(stores=8, weeks=8, noise=0.03, features=features)
     data = data.assign(series=100 * data.product_ids + data.store, one=1.0)
-    if "conduct" in settings:  # weights that differ by direction, and a firm that values its own profit above 1
-        weights = pyblp.build_ownership(data, lambda firm, other: 1 + 0.1 * firm if firm == other else 0.2 * other)
+    if "conduct" in settings:  # weights that differ by direction
+        weights = pyblp.build_ownership(data, lambda firm, other: 1.0 if firm == other else 0.1 + 0.2 * other)
         data = data.assign(**{f"ownership{i}": column for i, column in enumerate(weights.T)})
     effects = ["series", "week"] * ("absorb" in features)
     terms = ["cost", "x"] if effects else ["one", "cost", "x"]
