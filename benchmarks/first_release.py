@@ -13,8 +13,8 @@ from typing import Any
 from benchmarks.measure import timed
 
 _COMMIT = "1a510b8"
-_CHECKOUT = Path(__file__).resolve().parents[1]
-_FOLDER = _CHECKOUT / "build" / "first-release"
+CHECKOUT = Path(__file__).resolve().parents[1]
+_FOLDER = CHECKOUT / "build" / "first-release"
 
 
 def python(code: str, *arguments: object) -> str:
@@ -31,12 +31,18 @@ def run_config(config: Path) -> tuple[dict[str, Any], float]:
     return json.loads((config.parent / "run" / "results.json").read_text()), seconds
 
 
+def export(commit: str, folder: Path) -> Path:
+    """Put the source of a commit in a folder, unless it is there."""
+    if not folder.exists():
+        archive = subprocess.run(["git", "archive", commit], cwd=CHECKOUT, capture_output=True, check=True).stdout
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+    return folder
+
+
 @cache
 def _install() -> None:
-    if not _FOLDER.exists():
-        archive = subprocess.run(["git", "archive", _COMMIT], cwd=_CHECKOUT, capture_output=True, check=True).stdout
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(_FOLDER, filter="data")
+    export(_COMMIT, _FOLDER)
     _python("from snfp_core.kernel import compile_all; compile_all()")
 
 

@@ -49,7 +49,7 @@ def report(folder: Path, shareable: Path | None = None) -> None:
 def execute(held: Run, direct: bool) -> Results:
     if direct:
         return held.execute(Direct())
-    with prefect_api(meanwhile=held.kernel.load):
+    with prefect_api(meanwhile=held.kernel.load) as server:
         from snfp.flows.scheduling.prefect_flow import PrefectEngine, run_as_flow
 
-        return run_as_flow(held.config.path, held.execute, PrefectEngine())
+        return run_as_flow(held.config.path, held.execute, PrefectEngine(local=server.local))

@@ -24,14 +24,14 @@ def serve(path: Path, cron: str, timezone: str, port: int | None, workers: int |
     # Two projects may each have a config.toml, and must not take each other's runs.
     stem = "".join(letter if letter.isalnum() else "-" for letter in config.path.stem)
     name = f"{stem}-{hashlib.sha256(bytes(config.path)).hexdigest()[:6]}"
-    with prefect_api(lasting=True, port=port) as ui:
+    with prefect_api(lasting=True, port=port) as server:
         print(f"Serving {config.path.name} as snfp/{name} on the schedule {cron!r} ({timezone}). Ctrl-C stops it.")
-        if ui.password_file:
+        if server.password_file:
             # Only a terminal gets the password itself: anything else may be a log.
-            shown = f"{ui.password_file.read_text().strip()}, also " if sys.stdout.isatty() else ""
-            print(f"Password: {shown}in {ui.password_file}")
-        print(f"Prefect UI: {ui.address}", flush=True)
-        serve_flow(scheduled_flow(config.path, workers, scheduler), name, schedule)
+            shown = f"{server.password_file.read_text().strip()}, also " if sys.stdout.isatty() else ""
+            print(f"Password: {shown}in {server.password_file}")
+        print(f"Prefect UI: {server.ui}", flush=True)
+        serve_flow(scheduled_flow(config.path, workers, scheduler, server.local), name, schedule)
 
 
 def _schedule(cron: str, timezone: str) -> "Schedule":

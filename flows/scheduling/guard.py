@@ -8,7 +8,7 @@ _OUR_HOSTS = ("127.0.0.1", "localhost")
 
 
 class Guard:
-    """An ASGI layer. With `sign_in_page`, the UI's static files are open, since the password is typed there."""
+    """An ASGI layer. With `sign_in_page`, what a browser needs for typing the password is open."""
 
     def __init__(self, app: Any, password: str, sign_in_page: bool) -> None:
         self._app = app
@@ -35,6 +35,11 @@ class Guard:
             return 403
         if scope["type"] == "websocket":  # its first message is the password, which Prefect checks
             return None
-        if self._sign_in_page and scope["method"] in ("GET", "HEAD") and not scope["path"].startswith("/api"):
+        if self._sign_in_page and scope["method"] in ("GET", "HEAD") and _holds_nothing(scope["path"]):
             return None
         return None if hmac.compare_digest(headers.get(b"authorization", b""), self._authorization) else 401
+
+
+def _holds_nothing(path: str) -> bool:
+    """The UI's static files, and the check that it makes without a password, whose whole answer is `true`."""
+    return not path.startswith("/api") or path == "/api/health"

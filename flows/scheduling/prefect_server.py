@@ -20,8 +20,9 @@ _DEFAULTS = {
 }
 
 
-class Ui(NamedTuple):
-    address: str
+class Server(NamedTuple):
+    ui: str  # its address
+    local: bool  # ours, and not the user's own
     password_file: Path | None = None
 
 
@@ -34,7 +35,7 @@ def set_defaults() -> None:
 @contextmanager
 def prefect_api(
     *, lasting: bool = False, port: int | None = None, meanwhile: Callable[[], None] = lambda: None
-) -> Iterator[Ui]:
+) -> Iterator[Server]:
     """Make a Prefect server reachable.
 
     A `lasting` one has a UI and a scheduler. `meanwhile` is work that can be done while a local server starts.
@@ -46,7 +47,7 @@ def prefect_api(
     if settings.api.url:
         with _explaining_failures(settings.api.url):
             _require_answer()
-            yield Ui(without_password(settings.ui_url or settings.api.url))
+            yield Server(without_password(settings.ui_url or settings.api.url), local=False)
         return
     # A proxy named in the environment must not be asked for our own loopback port.
     no_proxy = ",".join(filter(None, [os.environ.get("no_proxy") or os.environ.get("NO_PROXY"), "127.0.0.1"]))
@@ -63,7 +64,7 @@ def prefect_api(
             os.environ.pop(setting.name, None)  # in the process of a scheduled run, it would override ours
         with names.temporary_settings(ours), _explaining_failures(api):
             try:
-                yield Ui(server.address, server.password_file if lasting else None)
+                yield Server(server.address, local=True, password_file=server.password_file if lasting else None)
             finally:
                 _flush()
 

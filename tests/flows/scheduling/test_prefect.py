@@ -51,7 +51,7 @@ with prefect_api():
     from snfp_core.errors import InputError
 
     prefect_flow.RETRY_DELAYS[:] = [0.01] * 3
-    for errors in ([StillCopying("copying."), StillCopying("copying.")], [InputError("bad"), InputError("bad")]):
+    for errors in ([StillCopying("copying."), StillCopying("copying.")], [InputError("row 7 is 1,Alder")] * 2):
         def step():
             if errors:
                 raise errors.pop()
@@ -240,6 +240,10 @@ def test_a_schedule_runs_behind_closed_doors_picks_up_a_new_week_and_stops_its_s
         assert retried.stdout.split("\n") == ["COMPLETED 0", "FAILED 1", ""], retried.stderr
         assert retried.stderr == "copying. Trying again in 0.01 s.\n" * 2
         assert len(stored("flow_runs", flows={"name": {"any_": ["retries"]}})) == 2
+        failed = {"state": {"type": {"any_": ["FAILED"]}}, "name": {"any_": ["step"]}}
+        (step,) = wait_for(lambda: stored("task_runs", task_runs=failed), seconds=60)
+        told = json.dumps([step, stored("logs", logs={"task_run_id": {"any_": [step["id"]]}})])
+        assert "InputError" in step["state"]["message"] and "Alder" not in told
         wrong = {"PREFECT_API_URL": f"{address}/api", "PREFECT_API_AUTH_STRING": "snfp:mistaken"}
         refused = snfp("run", write_project(tmp_path / "other"), status=1, **home, **wrong)
         assert "refuses our password. Set PREFECT_API_AUTH_STRING" in refused and "mistaken" not in refused
@@ -276,10 +280,14 @@ def test_a_schedule_outlives_a_failed_run_and_its_servers_absence_and_stops_in_t
         with users_server() as server:
             variables = {"PREFECT_API_URL": server.base_url, "PREFECT_API_AUTH_STRING": "snfp:unchanged", **impatient}
             process = stack.enter_context(stopping(start("schedule", config, *every_ten_seconds, **home, **variables)))
+            name = re.search(r"as snfp/(\S+)", read_until(process, "Prefect UI: "))[1]
             assert "absent.csv" in read_until(process, "The run failed")
+            failed = {"flow_runs": {"state": {"type": {"any_": ["FAILED"]}}}}
+            ours = {"deployments": {"name": {"any_": [name]}}}
+            run = wait_for(lambda: time.sleep(0.5) or server.post("/flow_runs/filter", json=failed | ours).json())[0]
+            assert "InputError" in run["state"]["message"] and "absent.csv" not in run["state"]["message"]
             # It will come back having forgotten the schedule. While its database is busy, it refuses to delete.
-            newest = server.post("/deployments/filter", json={"sort": "CREATED_DESC"}).json()[0]
-            wait_for(lambda: server.delete(f"/deployments/{newest['id']}").status_code != 503)
+            wait_for(lambda: server.delete(f"/deployments/{run['deployment_id']}").status_code != 503)
         assert any("The schedule waits for it" in line for line in process.stdout)
         edit(config, "absent.csv", "population.csv")
         stack.enter_context(users_server(server.base_url.port))
