@@ -22,7 +22,5 @@ def without_quotes(error: Exception) -> Exception:
 
 
 def with_headings_for_messages(results: Results) -> Results:
-    shown = {**results, "warnings": [{**one, "message": REGISTRY[one["code"]].gist} for one in results["warnings"]]}
-    if "cells" in results:
-        shown["cells"] = [{**cell, "reason": "See the report."} for cell in results["cells"]]
-    return cast(Results, shown)
+    headings = [{**one, "message": REGISTRY[one["code"]].gist} for one in results["warnings"]]
+    return cast(Results, {**results, "warnings": headings})
