@@ -351,10 +351,6 @@ class Spec:
         estimation = self.estimation
         unsupported = {
             "[estimation] zeros": (estimation.zeros == "exponential", 'zeros = "exponential"'),
-            "[estimation] optimal_instruments": (
-                estimation.optimal_instruments and self.has_supply_moments,
-                "optimal_instruments",
-            ),
             "[integration] method": (self.integration.method == "shared", 'method = "shared"'),
         }
         for place, (given, setting) in unsupported.items():

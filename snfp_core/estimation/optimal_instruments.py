@@ -17,7 +17,7 @@ from snfp_core.inference.linearisation import LIFT
 from snfp_core.kernel.records import Block, Flags, Floats
 from snfp_core.kernel.responses import PriceSlopes
 from snfp_core.model.choice import ChoiceModel
-from snfp_core.model.parameters import Parameters
+from snfp_core.model.parameters import Parameters, Part
 from snfp_core.moments.demand import Demand
 from snfp_core.runner import Runner
 from snfp_core.wording import counted
@@ -30,7 +30,7 @@ _CELLS = 4_000_000  # entries of J x J matrices held at once
 def with_optimal_instruments(
     expectation: Expectation, parameters: Parameters, choice: ChoiceModel, theta: Floats, store: Store, run: Runner
 ) -> Problem:
-    """The problem with one instrument for each free parameter. Its blocks are kept in `store`.
+    """The problem with one instrument for each free parameter of demand. Its blocks are kept in `store`.
 
     For beta it is the expected X1. For theta2 it is d delta / d theta2 in the market that the expected X1 and X2
     would give at `theta`, with xi = 0. The effects of `expectation.problem` must have been fitted at `theta`.
@@ -54,8 +54,7 @@ def with_optimal_instruments(
         scratch.save("z-effects", 0, {"effects": effects})
     gram = np.asarray(sum(run.map(partial(_store_block, problem, scratch, store), blocks.indices)))
 
-    estimated = parameters.names_of(parameters.free)
-    names = [estimated[position] for position in _order(parameters)]
+    names = [parameters.names[position] for position in _instrumented(parameters)]
     if redundant := redundant_instruments(gram, squares):
         raise ConvergenceError(
             f"No optimal instruments: that of {', '.join(names[position] for position in redundant)} is a combination "
@@ -92,7 +91,7 @@ class _ExpectedMarkets:
             expected = take_rows({**arrays, "x2": x2, "rows/delta": delta}, used)
             block = as_block({**expected, "shares": self._shares(expected)})
             columns[used, parameters.theta2], failed = self._slopes(block)
-        z = columns[:, parameters.free][:, _order(parameters)]
+        z = columns[:, _instrumented(parameters)]
         self.expectation.store.save("raw-z", index, {"z": z})
         return int(failed.sum()), np.einsum("ij,ij->j", z, z)
 
@@ -127,9 +126,10 @@ class _ExpectedMarkets:
         return np.where(np.repeat(failed, block.sizes)[:, None], 0.0, slopes), failed
 
 
-def _order(parameters: Parameters) -> np.ndarray:
-    """Of the free parameters' instruments. As in any Z, the exogenous linear terms come first."""
-    return np.argsort(parameters.endogenous[parameters.free], kind="stable")
+def _instrumented(parameters: Parameters) -> np.ndarray:
+    """The places of demand's free parameters. As in any Z, the exogenous linear terms come first."""
+    places = np.flatnonzero(parameters.free & ~parameters.of(Part.GAMMA))
+    return places[np.argsort(parameters.endogenous[places], kind="stable")]
 
 
 def _store_block(problem: Problem, scratch: Store, store: Store, index: int) -> Floats:

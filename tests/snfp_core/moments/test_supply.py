@@ -136,6 +136,15 @@ def test_groups_and_subsamples_refit_costs_too(data):
     assert support.distance(result.tidy(), pd.Series({n: e["mean"] for n, e in study["parameters"].items()})) < 0.05
 
 
+def test_optimal_instruments_replace_demands_and_keep_the_supply_moments():
+    data = bertrand.simulate(400)
+    result = snfp.estimate(data, **JOINT, optimal_instruments=True)
+    first, table = result.to_dict()["first_round"]["parameters"], result.tidy()
+    assert support.distance(table, pd.Series(bertrand.TRUTH)) < 3
+    assert table.std_error["sigma[x]"] < first["sigma[x]"]["std_error"]
+    assert not result.warnings
+
+
 def test_rows_without_a_supply_instrument_are_counted(data):
     patchy = data.assign(z=data.x.pow(2).where(data.index % 10 > 0))
     result = snfp.estimate(patchy, **bertrand.MODEL, supply={"costs": "1 + x + w", "instruments": "z"})
@@ -154,7 +163,7 @@ def test_rows_without_a_supply_instrument_are_counted(data):
         ({"supply": {"instruments": "blp(x, 2)"}}, r"\[supply\] instruments: blp\(x, 2\) has the wrong arguments"),
         ({"supply": {"absorb": ["chain"]}}, r"\[supply\] absorb: .*'chain'"),
         ({"supply": {"form": "log", "lowest_cost": 0}}, r"\[supply\] lowest_cost"),
-        ({"supply": {}, "optimal_instruments": True}, "not worked out for"),
+        ({"supply": {}, "integration": "shared"}, "not worked out for"),
         ({"supply": {}, "refine": False}, "no single pass"),
         ({"supply": {}, "instruments": ""}, "too few instruments"),
     ],
