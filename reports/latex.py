@@ -159,7 +159,7 @@ def _entry(cell: Cell | str) -> str:
     if isinstance(cell, Parameter) and (taste := TASTE_PARAMETER.fullmatch(cell)):
         return rf"$\{taste[1]}$\textsubscript{{{escape(taste[2])}}}"
     if isinstance(cell, Cell):
-        return cell.text.replace(MINUS, "$-$").replace(MISSING, "---")
+        return cell.text.replace(MINUS, "$-$").replace(MISSING, "---").replace("<", "$<$")
     # The braces keep a leading parenthesis from being read as a rule's trimming.
     return ("{}" if cell.startswith("(") else "") + escape(cell)
 

@@ -43,7 +43,7 @@ def inputs_in(folder: Path, clean: Path, settings: Settings, account: Results) -
             path: MemoryPurchases(pd.concat(map(one.read, range(one.parts))), one.by, one.rows)
             for path, one in store_purchases(settings, OneShard(markets), origin, Path(scratch)).items()
         }
-    tables = shared_tables(settings) | {"conduct": conduct_of(settings, origin)}
+    tables: dict[str, Any] = shared_tables(settings) | {"conduct": conduct_of(settings, origin)}
     arguments = Arguments(**tables, agents=keys, markets=MarketKeys(settings.markets.min_mean_units))
     return replace(Inputs.of_built(markets, agents, arguments, account), purchases=purchases)
 

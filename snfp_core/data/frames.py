@@ -1,6 +1,6 @@
 """Shuffled tables of markets: what their columns mean, and how a notebook's frame becomes one."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any, Protocol
@@ -12,6 +12,8 @@ from snfp_core import keys
 from snfp_core.errors import InputError, suggest
 from snfp_core.kernel.records import Flags, Indices
 from snfp_core.wording import counted
+
+_PYBLP_MATRICES = ("demand_instruments", "supply_instruments", "covariance_instruments", "nodes", "ownership")
 
 
 class Frames(Protocol):
@@ -104,6 +106,10 @@ def require_columns(wanted: Iterable[str], columns: Sequence[str], place: str) -
 
 
 def to_pandas(table: Any, what: str) -> pd.DataFrame:
+    if isinstance(table, np.ndarray) and table.dtype.names:
+        table = {name: table[name] for name in table.dtype.names}
+    if isinstance(table, Mapping):
+        table = _from_arrays(table, what)
     if not isinstance(table, pd.DataFrame):
         if not hasattr(table, "to_pandas"):
             raise InputError(f"{what}: a {type(table).__name__} is not a table. Pass a pandas or polars DataFrame.")
@@ -111,6 +117,23 @@ def to_pandas(table: Any, what: str) -> pd.DataFrame:
     if table.columns.has_duplicates:
         raise InputError(f"{what}: the column {table.columns[table.columns.duplicated()][0]!r} occurs twice. Drop one.")
     return table.reset_index(drop=True)
+
+
+def _from_arrays(arrays: Mapping[Any, Any], what: str) -> pd.DataFrame:
+    """As PyBLP keeps its tables, where one field may be a matrix whose columns are numbered from zero."""
+    columns = {}
+    try:
+        for name, values in arrays.items():
+            matrix = np.asarray(values)
+            if matrix.ndim != 2:
+                columns[str(name)] = matrix
+            elif matrix.shape[1] == 1 and name not in _PYBLP_MATRICES:
+                columns[str(name)] = matrix[:, 0]
+            else:
+                columns |= {f"{name}{number}": column for number, column in enumerate(matrix.T)}
+        return pd.DataFrame(columns).infer_objects()
+    except ValueError:
+        raise InputError(f"{what}: its entries are not columns of one length. Pass a DataFrame.") from None
 
 
 @dataclass(frozen=True)

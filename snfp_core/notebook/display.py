@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from snfp_core.notices import Notice, headed
+from snfp_core.notices import REGISTRY, Notice, headed
 from snfp_core.results import about_conduct, about_rounds
 from snfp_core.wording import counted
 
@@ -75,22 +75,24 @@ def as_summary(results: Stored) -> str:
     means = (f"{kind} {results['elasticities'][f'{kind}_price_mean'] or math.nan:.4g}" for kind in ("own", "cross"))
     lines = [
         *_heading(results),
-        table.to_string(float_format=_number, na_rep="-"),
+        table.to_string(float_format="{:.4g}".format, na_rep="-"),
         *about_rounds(results),
         *about_conduct(results),
         f"Mean price elasticities: {', '.join(means)}",
     ]
+    if not (fits := _micro_fits(results)).empty:
+        lines.append(fits.to_string(float_format="{:.4g}".format, na_rep="-"))
     return "\n".join([*lines, *map(headed, results["warnings"])])
 
 
 def as_html(results: Stored) -> str:
     table = parameter_table(results).rename_axis(None).drop(columns=["single_pass", "first_step"])
-    table["p_value"] = ["<0.001" if p < 0.001 else "-" if pd.isna(p) else f"{p:.3f}" for p in table.p_value]
-    tables = [html_table(one.rename(columns=_HEADS)) for one in (table, _means(results)) if not one.empty]
+    table["p_value"] = table.p_value.map(_p_value)
+    frames = (table, _means(results), _micro_fits(results))
+    tables = [html_table(frame.rename(columns=_HEADS)) for frame in frames if not frame.empty]
     title, errors = _heading(results)
-    return framed(
-        title, [errors, *about_rounds(results), *about_conduct(results), *_others(results)], tables, results["warnings"]
-    )
+    remarks = [errors, *about_rounds(results), *about_conduct(results), *_others(results)]
+    return framed(title, remarks, tables, results["warnings"])
 
 
 def html_table(table: pd.DataFrame, index: bool = True) -> str:
@@ -98,30 +100,42 @@ def html_table(table: pd.DataFrame, index: bool = True) -> str:
 
 
 def framed(title: str, remarks: Iterable[str], tables: Iterable[str], notices: Iterable[Notice] = ()) -> str:
-    """Grave warnings come before the numbers, and notes are folded. Colours are left to the notebook's theme."""
+    """Grave warnings come before the numbers. Colours are left to the notebook's theme."""
 
     def paragraphs(severity: str) -> list[str]:
-        rule = f"border-left: 4px solid {_RULE_COLOURS.get(severity, 'grey')}; padding-left: 0.6em; max-width: 60em"
-        own = (found for found in notices if found.get("severity", "caution") == severity)
-        return [f'<p style="{rule}">{escape(headed(found))}</p>' for found in own]
+        return [_folded(found) for found in notices if found.get("severity", "caution") == severity]
 
     parts = [f"<p><b>{escape(title)}</b></p>", *paragraphs("grave")]
     parts += [f'<div style="overflow-x: auto">{table}</div>' for table in tables]
     parts += [f'<p style="max-width: 60em">{"<br>".join(map(escape, remarks))}</p>', *paragraphs("caution")]
-    if notes := paragraphs("note"):
-        parts += [f"<details><summary>{counted(len(notes), 'note')}</summary>", *notes, "</details>"]
+    parts += paragraphs("note")
     # These classes keep Jupyter from setting what lies between two dollar signs as mathematics.
     return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
+
+
+def _folded(found: Notice) -> str:
+    """One line, which opens to the whole message."""
+    title, _, message = headed(found).partition(": ")
+    gist = REGISTRY[found["code"]].gist if found["code"] in REGISTRY else ""
+    colour = _RULE_COLOURS.get(found["severity"], "grey")
+    return (
+        f'<details style="border-left: 4px solid {colour}; padding-left: 0.6em; margin: 0.3em 0; max-width: 60em">'
+        f'<summary style="display: list-item; cursor: pointer">{escape(f"{title}: {gist}")}</summary>'
+        f"{escape(message)}</details>"
+    )
 
 
 def _heading(results: Stored) -> tuple[str, str]:
     method = results["method"]
     name = "SNFP, refined" if method["refined"] else "SNFP, single pass"
     name = "full-sample GMM" if method["method"] == "nfp" else name
-    model = "Nested logit" if results["settings"]["model"].get("nests") else "Logit"
+    model = "nested logit" if results["settings"]["model"].get("nests") else "logit"
+    if any(name.startswith(("sigma[", "pi[")) for name in results["parameters"]):
+        model = f"random-coefficients {model}"
+    sides = "demand and supply" if results.get("supply") else "demand"
     size = f"{counted(results['markets'], 'market')}, {counted(results['rows'], 'row')}"
     return (
-        f"{model} demand by {name} ({method['weighting']}): {size}",
+        f"{model.capitalize()} {sides} by {name} ({method['weighting']}): {size}",
         f"Errors clustered by {method['cluster']} ({counted(method['clusters'], 'cluster')})",
     )
 
@@ -138,13 +152,30 @@ def _means(results: Stored) -> pd.DataFrame:
     return pd.DataFrame(list(rows.values()), list(rows), ["Mean", *_INTERVAL[1:]], dtype=float)
 
 
+def _micro_fits(results: Stored) -> pd.DataFrame:
+    fits = {f"Micro moment: {name}": fit for name, fit in (results.get("micro") or {}).items()}
+    heads = {"value": "Observed", "std_error": "Std. error", "fitted": "Fitted"}
+    return pd.DataFrame(
+        [[fit.get(key) for key in heads] for fit in fits.values()], list(fits), [*heads.values()], float
+    )
+
+
 def _others(results: Stored) -> Iterator[str]:
     if absorbed := results["settings"]["model"].get("absorb"):
         yield f"Absorbed effects: {', '.join(absorbed)}"
-    if why := (results.get("markups") or {}).get("unavailable"):
+    if test := (results.get("diagnostics") or {}).get("overidentification"):
+        yield f"Hansen's J: {_number(test['statistic'])} (df = {test['df']}, p-value {_p_value(test['p_value'])})"
+    markups = results.get("markups") or {}
+    if why := markups.get("unavailable"):
         yield f"There are no markups. {why}"
+    elif conduct := markups.get("conduct"):
+        yield f"Conduct behind the markups: {conduct}"
     if studies := [f".{name}" for name in ("subsamples", "groups") if results.get(name)]:
         yield f"See also {' and '.join(studies)}"
+
+
+def _p_value(p: float | None) -> str:
+    return "-" if p is None or math.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
 
 
 def _number(value: float | None) -> str:

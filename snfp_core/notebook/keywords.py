@@ -12,6 +12,7 @@ import pandas as pd
 from snfp_core.data.frames import as_text
 from snfp_core.errors import InputError, suggest
 from snfp_core.notebook.conduct_keyword import with_weights_read
+from snfp_core.notebook.pyblp_habits import OUR_KEYWORDS, in_our_terms
 from snfp_core.settings import (
     Cells,
     Conduct,
@@ -117,13 +118,13 @@ def read_arguments(keywords: dict[str, Any]) -> Arguments:
     tables: dict[str, Any] = {"model": {}}
     for name, given in keywords.items():
         if name not in homes():
-            raise InputError(
-                f"estimate(): there is no setting {name!r}. {suggest(name, sorted({*homes(), *TABLES_AND_FRAMES}))}"
-            )
+            fix = OUR_KEYWORDS.get(name) or suggest(name, sorted({*homes(), *TABLES_AND_FRAMES}))
+            fix = "help(snfp.estimate) lists them." if fix.startswith("Choose") else fix
+            raise InputError(f"estimate(): there is no setting {name!r}. {fix}")
         if given is None or (given is False and name in ("cluster", "demographics")):
             continue
         table, key, kind = homes()[name]
-        given = with_weights_read(given) if name == "conduct" else given
+        given = with_weights_read(given) if name == "conduct" else in_our_terms(name, given)
         value = plain(_labelled(given) if name in _BY_NAME else given)
         if name in _FORMULAS:
             value = _formula(name, value)
@@ -198,11 +199,6 @@ def _labelled(value: Any) -> Any:
 def _formula(name: str, value: Any) -> Any:
     if isinstance(value, list) and all(isinstance(term, str) for term in value):
         return " + ".join(value)
-    if type(value).__module__.startswith("pyblp"):
-        raise InputError(
-            f'[model] {name}: a pyblp.Formulation can\'t be read. Pass its text, such as "1 + prices", and give its '
-            "absorbed effects as absorb=[...]."
-        )
     return value
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,15 +16,15 @@ from snfp_core.files import jsonable
 from snfp_core.notebook import display, saving
 from snfp_core.notebook.fitted import Fitted, Played
 from snfp_core.notebook.keywords import read_scenario
+from snfp_core.notebook.pyblp_habits import refuse_owners_by_row
 from snfp_core.notices import Notice
 from snfp_core.notices.raising import warn_of
 from snfp_core.results import FirmOutcome, Results
-from snfp_core.settings import Scenario
 from snfp_core.substitution.estimated import Substitution
 from snfp_core.substitution.pairs import matrices
 from snfp_core.substitution.pricing import passthrough_matrix
 
-ByProduct = Mapping[Any, float] | pd.Series | float | None
+ByProduct: TypeAlias = Mapping[Any, float] | pd.Series | float | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -127,7 +127,11 @@ class Result:
         return self._matrix(market, "diversion")
 
     def passthrough_matrix(self, market: Any) -> pd.DataFrame:
-        """Entry [j, k] is the rise in product j's price for each small rise in product k's marginal cost."""
+        """One market's pass-through. Entry [j, k] is the rise in j's price for each small rise in k's marginal cost.
+
+        Args:
+            market: The market's id.
+        """
         return self._matrix(market, "passthrough")
 
     def scenario(
@@ -154,27 +158,42 @@ class Result:
             unit_tax: Amounts on each unit, in the units of price.
             remove: The products to take off the shelf, or `"firm:NAME"` for all of a firm's.
         """
-        amounts = {"price_change": price_change, "cost_change": cost_change, "tax": tax, "unit_tax": unit_tax}
-        return self._play(read_scenario(merge=merge, remove=remove, **amounts)).table
+        return self._play(price_change, merge, cost_change, tax, unit_tax, remove).table
 
-    def scenario_by_firm(self, **changes: Any) -> pd.DataFrame:
+    def scenario_by_firm(
+        self,
+        *,
+        price_change: ByProduct = None,
+        merge: Iterable[Any] = (),
+        cost_change: ByProduct = None,
+        tax: ByProduct = None,
+        unit_tax: ByProduct = None,
+        remove: Iterable[Any] = (),
+    ) -> pd.DataFrame:
         """For each firm: the changes in its prices, sales and profit, its pricing pressure and its pass-through.
 
         It takes the keywords of `scenario`. The firms that it names, and the 30 largest, have 95% intervals.
         """
-        played = self._play(read_scenario(**changes))
+        played = self._play(price_change, merge, cost_change, tax, unit_tax, remove)
         ends = pd.DataFrame.from_dict(played.outcome()["firms"], "index", float)
         table = played.by_firm().join(ends.filter(regex="_(std_error|lower|upper)$")).dropna(axis="columns", how="all")
         return table[[name for name in FirmOutcome.__annotations__ if name in table]]
 
     def scenario_summary(
-        self, *, price_change: ByProduct = None, merge: Iterable[Any] = (), **changes: Any
+        self,
+        *,
+        price_change: ByProduct = None,
+        merge: Iterable[Any] = (),
+        cost_change: ByProduct = None,
+        tax: ByProduct = None,
+        unit_tax: ByProduct = None,
+        remove: Iterable[Any] = (),
     ) -> dict[str, Any]:
         """A scenario's means with their 95% intervals, as under `scenarios` in a run's results.json.
 
         It takes the keywords of `scenario`.
         """
-        return jsonable(self._play(read_scenario(price_change=price_change, merge=merge, **changes)).outcome())
+        return jsonable(self._play(price_change, merge, cost_change, tax, unit_tax, remove).outcome())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, which `snfp.load` reads in this and every later release.
@@ -198,7 +217,10 @@ class Result:
     def _substitution(self) -> Substitution:
         return self._fitted.substitution
 
-    def _play(self, scenario: Scenario) -> Played:
+    def _play(self, price_change: Any, merge: Any, cost_change: Any, tax: Any, unit_tax: Any, remove: Any) -> Played:
+        refuse_owners_by_row(merge, self._fitted.inputs.data)
+        amounts = {"price_change": price_change, "cost_change": cost_change, "tax": tax, "unit_tax": unit_tax}
+        scenario = read_scenario(merge=merge, remove=remove, **amounts)
         played = self._fitted.play({"scenario": scenario}, not self._results["surplus"]["unavailable"])["scenario"]
         warn_of(played.notices("This scenario"))
         return played

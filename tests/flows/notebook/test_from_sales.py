@@ -14,6 +14,7 @@ from tests.flows.notebook.twins import assert_same, run_in, write_study
 OF_A_RUN = ("format", "converged", "created", "history", "seconds", "settings", "versions")
 LOGIT = {"linear": "1 + price", "instruments": "cost", "sales": {"columns": {"units": "packs"}}}
 PEAK = {"size": {"peak_multiple": 2}}
+WEIGHTS = pd.DataFrame({"firm": "North", "other": "South", "weight": [0.3, 0.6], "quarter": ["2019Q4", "2020Q1"]})
 SHORT_CONFIG = """
 output = "run"
 data = { path = "sales.parquet", settle_seconds = 0, columns = { units = "packs" } }
@@ -140,3 +141,36 @@ def test_sales_without_markets_are_told_what_to_add(study):
 
 def test_estimate_itself_can_be_sent_to_another_process():
     assert pickle.loads(pickle.dumps(snfp.estimate)) is snfp.estimate
+
+
+@pytest.mark.parametrize(
+    ("config", "keywords", "shown"),
+    [
+        (
+            'supply.costs = "1 + cost"\nconduct.weights = "weights.csv"',
+            {"supply": {"costs": "1 + cost"}, "conduct": {"weights": WEIGHTS}},
+            "gamma[cost]",
+        ),
+        (
+            'supply = { costs = "1 + cost", instruments = "blp(cost)" }\nconduct.compare = ["bertrand", "monopoly"]',
+            {
+                "supply": {"costs": "1 + cost", "instruments": "blp(cost)"},
+                "conduct": {"compare": ["bertrand", "monopoly"]},
+            },
+            "fits best",
+        ),
+    ],
+    ids=["supply with profit weights", "a test of conduct"],
+)
+@pytest.mark.slow
+def test_models_of_firms_are_the_pipelines_wherever_they_come_from(tmp_path, config, keywords, shown):
+    sales = write_study(tmp_path).sales
+    WEIGHTS.to_csv(tmp_path / "weights.csv", index=False)
+    theirs = run_in(tmp_path, SHORT_CONFIG + config)
+    result = snfp.estimate(sales, **LOGIT, markets=PEAK, **keywords)
+    result.save(tmp_path / "result.zip")
+    for ours in (result, snfp.load(tmp_path / "result.zip"), snfp.load(tmp_path / "run")):
+        for key in ("parameters", "markups", "supply", "conduct_test"):
+            assert_same(ours.to_dict().get(key), theirs.get(key), key)
+        assert ours.elasticities().markup.mean() == pytest.approx(theirs["markups"]["markup_mean"])
+        assert shown in ours.summary() and shown in ours._repr_html_()

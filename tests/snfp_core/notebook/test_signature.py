@@ -8,7 +8,7 @@ from typing import Literal, get_args, get_origin, get_type_hints
 import snfp
 from snfp.flows.config.loading import Settings
 from snfp_core.notebook.keywords import TABLES_AND_FRAMES, Arguments, homes, read_arguments
-from snfp_core.settings import Model
+from snfp_core.settings import Model, Scenario
 from snfp_core.validation import all_keys
 
 PARAMETERS = dict(inspect.signature(snfp.estimate).parameters)
@@ -54,3 +54,8 @@ def test_the_choices_shown_are_the_settings_own():
     assert "weighting" in choices
     for name, kind in choices.items():
         assert kind in (hints[name], *get_args(hints[name])), name
+
+
+def test_each_way_to_play_a_scenario_shows_all_its_keys():
+    for method in (snfp.Result.scenario, snfp.Result.scenario_by_firm, snfp.Result.scenario_summary):
+        assert set(inspect.signature(method).parameters) == {"self", *(entry.name for entry in fields(Scenario))}
