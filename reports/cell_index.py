@@ -19,7 +19,7 @@ from snfp.reports.sections.data import data
 from snfp.reports.sections.estimates import stored_estimate
 from snfp.reports.sections.provenance import provenance
 from snfp.reports.spreadsheet import write_columns
-from snfp.reports.stored_run import Run
+from snfp.reports.stored_run import Run, conduct_of
 from snfp_core.cell_results import cell_columns, cell_label, leading_parameters
 from snfp_core.files import replacing
 
@@ -65,7 +65,7 @@ def _findings(cells: Sequence[Entry], good: Sequence[Entry]) -> Iterator[Finding
         yield Finding(lead, f"It runs from {ends[0]} to {ends[1]}." if len(own) > 1 else "")
     if lerner := [value for cell in good if exists(value := dig(cell, "markups", "lerner_mean"))]:
         lacking = f" It doesn't exist in {plural(len(good) - len(lerner), 'cell')}." if len(lerner) < len(good) else ""
-        detail = f"That is under Bertrand pricing, and runs from {percent(min(lerner))} to {percent(max(lerner))}."
+        detail = f"It runs from {percent(min(lerner))} to {percent(max(lerner))}, if {conduct_of(good[0])}."
         yield Finding(f"In the median cell, the mean markup is {percent(median(lerner))} of price.", detail + lacking)
     doubted = sum(any(doubts_of(cell)) for cell in good)
     detail = f"There is a grave warning in {count(doubted)} of them." if doubted else "None has a grave warning."
@@ -95,7 +95,7 @@ def _estimates(cells: Sequence[Entry], links: list[str]) -> Table:
     columns[OWN_PRICE] = [estimate(*elasticity(cell)) for cell in cells]
     columns[LERNER] = [number(dig(cell, "markups", "lerner_mean")) for cell in cells]
     columns["Gravest warning"] = list(map(gravest, cells))
-    notes = ["Standard errors are in parentheses. Every parameter and warning is in cells.csv and cells.parquet."]
+    notes = ["Standard errors are in parentheses. Every parameter is in cells.csv and cells.parquet."]
     if not all(links) and (folder := cells[links.index("")].get("folder")):
         notes.append(f"For a cell's own report, give its folder to snfp report, as in {folder} below the run's.")
     heads, rows = by_columns(columns)

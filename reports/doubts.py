@@ -33,9 +33,10 @@ def graded_warnings(fit: dict[str, Any]) -> list[Notice]:
     return gravest_first(graded)
 
 
-def reach_of(code: str) -> Reach:
-    """A warning that this release doesn't know may bear on anything."""
-    return REGISTRY[code].touches if code in REGISTRY else "estimate"
+def reach_of(code: str, fit: dict[str, Any]) -> Reach:
+    """A warning that this release doesn't know may bear on anything. Supply moments put the markups in the estimate."""
+    reach = REGISTRY[code].touches if code in REGISTRY else "estimate"
+    return "estimate" if reach == "markups" and fit.get("supply") else reach
 
 
 def remedies_in(found: Notice) -> list[str]:
@@ -46,4 +47,4 @@ def remedies_in(found: Notice) -> list[str]:
 
 def doubts_of(fit: dict[str, Any]) -> Doubts:
     grave = list(dict.fromkeys(found["code"] for found in graded_warnings(fit) if found["severity"] == "grave"))
-    return Doubts(*([code for code in grave if reach_of(code) == reach] for reach in Doubts._fields))
+    return Doubts(*([code for code in grave if reach_of(code, fit) == reach] for reach in Doubts._fields))

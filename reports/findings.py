@@ -7,6 +7,7 @@ from snfp.reports.cells import exists, figure, percent, plural, reach_95
 from snfp.reports.reading import dig
 from snfp.reports.stored_run import Run
 from snfp.reports.text import sentence
+from snfp_core.results import about_conduct
 
 _BEST_SELLERS = 10
 _SCENARIOS = 3
@@ -21,7 +22,18 @@ class Finding(NamedTuple):
 def findings(run: Run) -> list[Finding]:
     if run.withheld:
         return [Finding("This run has no price elasticities.", run.withheld)]
-    topics = (_own_price, _products, _switching, _category, _margins, _scenarios, _logit, _subsamples, _movement)
+    topics = (
+        _own_price,
+        _products,
+        _switching,
+        _category,
+        _margins,
+        _conduct,
+        _scenarios,
+        _logit,
+        _subsamples,
+        _movement,
+    )
     return [finding for topic in topics for finding in topic(run)]
 
 
@@ -133,6 +145,12 @@ def _margins(run: Run) -> Iterator[Finding]:
             "The implied margins are not credible.",
             f"If {run.conduct}, they average {percent(margin)} of price. {doubt}".strip(),
         )
+
+
+def _conduct(run: Run) -> Iterator[Finding]:
+    for verdict in about_conduct(run.results):
+        lead, _, detail = verdict.partition(". ")
+        yield Finding(f"{lead}.", detail, bool(run.doubts.estimate or run.doubts.markups))
 
 
 def _scenarios(run: Run) -> Iterator[Finding]:

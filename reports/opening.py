@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from snfp.reports.cells import exists, figure, percent, reach_95
-from snfp.reports.doubts import Doubts, graded_warnings, reach_of, remedies_in
+from snfp.reports.doubts import Doubts, doubts_of, graded_warnings, reach_of, remedies_in
 from snfp.reports.reading import dig
 from snfp.reports.stored_run import Run
 from snfp_core.notices import REGISTRY, Notice
@@ -43,7 +43,7 @@ def alarms(run: Run) -> list[Alarm]:
     grave = shown_warnings(run, "grave")
     found = []
     for reach in Doubts._fields:
-        if warnings := [warning for warning in grave if reach_of(warning.code) == reach]:
+        if warnings := [warning for warning in grave if reach_of(warning.code, run.results) == reach]:
             subject = agreeing(len(warnings), "This warning puts", f"These {len(warnings)} warnings put")
             lead = f"{subject} {_IN_DOUBT[reach]}."
             lead = f"In the cells concerned, {lead[0].lower()}{lead[1:]}" if run.get("cells") else lead
@@ -60,6 +60,10 @@ def _shown(found: Notice) -> Shown:
 
 
 def _touched(run: Run, reach: str) -> Iterator[tuple[str, str]]:
+    if cells := run.get("cells"):
+        concerned = sum(bool(getattr(doubts_of(cell), reach)) for cell in cells)
+        yield from [("Cells concerned", f"{concerned:,} of {len(cells):,}")] if concerned else []
+        return
     if reach == "errors":
         yield from _intervals(run)
         return

@@ -121,15 +121,7 @@ class Run:
 
     @property
     def conduct(self) -> str:
-        """What markups assume, as a clause."""
-        choice = "quantities" if self.get("markups", "conduct") == "cournot" else "prices"
-        clauses = {
-            "firm": f"each firm sets its {choice} to maximise its profit",
-            "market": "all prices are set together, as by one owner",
-            "weights": f"each firm sets its {choice} with the given weights on other firms' profits",
-        }
-        alone = "quantity is set" if choice == "quantities" else "price is set"
-        return clauses.get(self.get("markups", "ownership"), f"each product's {alone} to maximise its own profit")
+        return conduct_of(self.results)
 
     @property
     def single_products(self) -> bool:
@@ -142,6 +134,18 @@ class Run:
             names, key=lambda name: ("price" not in name, name != "rho", not TASTE_PARAMETER.fullmatch(name))
         )[:most]
         return [name for name in names if name in kept]
+
+
+def conduct_of(fit: dict[str, Any]) -> str:
+    """What markups assume, as a clause."""
+    choice = "quantities" if dig(fit, "markups", "conduct") == "cournot" else "prices"
+    clauses = {
+        "firm": f"each firm sets its {choice} to maximise its profit",
+        "market": "all prices are set together, as by one owner",
+        "weights": f"each firm sets its {choice} with the given weights on other firms' profits",
+    }
+    alone = "quantity is set" if choice == "quantities" else "price is set"
+    return clauses.get(dig(fit, "markups", "ownership"), f"each product's {alone} to maximise its own profit")
 
 
 def moment(stamp: str | None) -> str:

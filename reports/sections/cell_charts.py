@@ -55,7 +55,7 @@ def cell_chart(cells: Sequence[Entry]) -> Chart | None:
     legend = [_MEDIAN] if not few else marks if len(marks) > 1 else []
     caption = "Bars are 95% intervals." if few else "Each thin line joins the cells that differ only in their period."
     if layout.doubted.any():
-        caption += " A hollow point has a grave warning."
+        caption += " A hollow point is an estimate that a grave warning puts in doubt."
     title = "Estimates over time" if layout.lines else "Estimates by cell"
     return Chart("cells", title, caption, panels, legend) if panels else None
 

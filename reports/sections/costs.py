@@ -2,10 +2,9 @@
 
 from typing import Any
 
-from snfp.reports.cells import Parameter, count, exists, figure, interval, number
+from snfp.reports.cells import Parameter, count, exists, figure, number
 from snfp.reports.elements import Row, Section, Table, by_columns, section
-from snfp.reports.reading import dig
-from snfp.reports.sections.estimates import stored_estimate
+from snfp.reports.sections.estimates import stored_estimate, with_intervals
 from snfp.reports.stored_run import Run
 
 _CORRELATION = 0.1
@@ -25,15 +24,7 @@ def costs(run: Run) -> Section:
 
 def _coefficients(run: Run) -> Table:
     gammas = {name: entry for name, entry in run.get("parameters").items() if name.startswith("gamma[")}
-    ends = [interval(dig(entry, "lower"), dig(entry, "upper")) for entry in gammas.values()]
-    heads, rows = by_columns(
-        {
-            "Parameter": [Parameter(name) for name in gammas],
-            "Estimate": [stored_estimate(entry) for entry in gammas.values()],
-            "95% from": [lower for lower, _ in ends],
-            "95% to": [upper for _, upper in ends],
-        }
-    )
+    heads, rows = by_columns(with_intervals(gammas))
     notes = ["Standard errors are in parentheses."]
     if absorbed := run.get("settings", "supply", "absorb"):
         notes.append(f"Absorbed effects: {absorbed if isinstance(absorbed, str) else ', '.join(absorbed)}.")
@@ -50,7 +41,9 @@ def _shocks(supply: dict[str, Any]) -> Table:
     ]
     if exists(assumed := supply.get("assumed_covariance")):
         rows.append(["Their assumed covariance", figure(assumed)])
-    return Table("cost_shocks", "The shocks", ["", "Value"], rows, ["The shocks are net of any absorbed effects."])
+    return Table(
+        "cost_shocks", "The shocks", ["Measure", "Value"], rows, ["The shocks are net of any absorbed effects."]
+    )
 
 
 def _sensitivity(run: Run, supply: dict[str, Any]) -> Table | None:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from snfp.reports.cells import MISSING, Cell, Parameter, count, estimate, exists, number, plural
+from snfp.reports.cells import MISSING, Cell, Parameter, count, estimate, exists, interval, number, plural
 from snfp.reports.elements import Row, Section, Table, section
 from snfp.reports.reading import dig
 from snfp.reports.stored_run import Run
@@ -21,6 +21,17 @@ def estimates(run: Run) -> Section:
 
 def stored_estimate(entry: dict[str, Any] | None) -> Cell:
     return estimate(dig(entry, "estimate"), dig(entry, "std_error"))
+
+
+def with_intervals(parameters: dict[str, Any]) -> dict[str, Row]:
+    """The columns of a table of some parameters."""
+    ends = [interval(dig(entry, "lower"), dig(entry, "upper")) for entry in parameters.values()]
+    return {
+        "Parameter": [Parameter(name) for name in parameters],
+        "Estimate": [stored_estimate(entry) for entry in parameters.values()],
+        "95% from": [lower for lower, _ in ends],
+        "95% to": [upper for _, upper in ends],
+    }
 
 
 def side_by_side(fits: Sequence[Fit], order: Sequence[str]) -> tuple[list[Row], list[int]]:

@@ -1,9 +1,9 @@
 """How much closer the products of a nest are to one another than to the rest."""
 
-from snfp.reports.cells import Parameter, exists, interval, number
+from snfp.reports.cells import exists, number
 from snfp.reports.elements import Section, Table, by_columns, section
 from snfp.reports.reading import dig
-from snfp.reports.sections.estimates import stored_estimate
+from snfp.reports.sections.estimates import with_intervals
 from snfp.reports.stored_run import Run
 
 
@@ -16,16 +16,8 @@ def nests(run: Run) -> Section:
         "more of a product's lost sales stay in its nest."
     )
     values = [dig(entry, "estimate") for entry in rhos.values()]
-    ends = [interval(dig(entry, "lower"), dig(entry, "upper")) for entry in rhos.values()]
-    heads, rows = by_columns(
-        {
-            "Parameter": [Parameter(name) for name in rhos],
-            "Estimate": [stored_estimate(entry) for entry in rhos.values()],
-            "95% from": [lower for lower, _ in ends],
-            "95% to": [upper for _, upper in ends],
-            "1 / (1 - rho)": [number(1 / (1 - rho) if exists(rho) and rho < 1 else None, 2) for rho in values],
-        }
-    )
+    factors = [number(1 / (1 - rho) if exists(rho) and rho < 1 else None, 2) for rho in values]
+    heads, rows = by_columns(with_intervals(rhos) | {"1 / (1 - rho)": factors})
     notes = [
         "Standard errors are in parentheses. The last column is the factor by which nests raise the own-price "
         "elasticity of a product with a small share of its nest, at given coefficients."

@@ -104,6 +104,8 @@ def _scenarios(run: Run) -> Table:
         }
     )
     notes = ["Markets with no equilibrium are counted, and left out of the means.", _money(run)]
+    if any(each("tax_revenue")):
+        notes.append("Tax revenue alone is a total over the markets, each at its size where the data give one.")
     notes += [
         f"For \u201c{name}\u201d: {sentence(why)}"
         for name, why in zip(scenarios, each("unavailable"), strict=True)

@@ -10,17 +10,19 @@ OPEN_COLUMNS += ("date", "week", "month", "quarter", "year")
 _OPEN = "|".join(OPEN_COLUMNS)
 # A level may hold brackets of its own. Where they don't pair up, it is taken to run to the end.
 _LEVEL = r"\[(?:[^][]|\[[^][]*\])*\](?=$|[:,\]]| [-+*] )|\[.*"
+_QUOTED = r"'[^']*'|\"[^\"]*\""
 _TOKEN = re.compile(
     rf"""
     (?P<kept>
         \b(?:sigma|pi|mu|gamma|cov)\[                           # the start of a parameter's name
       | \b(?:C\((?:{_OPEN})\)|{_OPEN})\[[^\]]*\]                # a level of an open column
+      | \b(?:{_OPEN})\ *[<>=!]=?\ *(?:[\d.]+|{_QUOTED})         # a comparison with its value
       | \b(?:lag\d+_price|(?:demand|supply)_instruments\d+)\b   # our own numbered columns
       | \*\*\ ?\d\b | (?<=[a-z])\(1\)                           # a power, or a count as in blp(1)
       | (?:^|(?<=[-+]\ ))[01](?=\ ?[-+]|$)                      # a formula's constant
     )
     | (?P<level>{_LEVEL})
-    | '[^']*' | "[^"]*" | [^\W_]*\d[^\W_]*(?:\.\d+)?            # anything quoted, or with a digit
+    | {_QUOTED} | [^\W_]*\d[^\W_]*(?:\.\d+)?                   # anything quoted, or with a digit
     """,
     re.VERBOSE | re.DOTALL,
 )

@@ -37,8 +37,8 @@ class CostDraft:
     def of(cls, frames: Frames, utility: Utility, spec: Spec, scratch: Store, run: Runner) -> "CostDraft":
         if utility.from_shares:
             raise InputError(
-                f"[supply]: {', '.join(utility.from_shares)} moves with the shares when a price changes, so there are "
-                "no markups. Take that term out of [model], or remove [supply]."
+                f"[supply]: the shares are part of {', '.join(utility.from_shares)}, so there are no markups. "
+                "Take such terms out of [model], or remove [supply]."
             )
         formulation = formulate_costs(spec, frames.columns)
         builder = Builder(formulation.calls, formulation.roles, scratch).surveyed(frames, run)

@@ -78,7 +78,12 @@ def touched(frame: pd.DataFrame, offsets: Indices, roles: Roles, scenario: Scena
 
 def describe(scenario: Scenario) -> str:
     def listed(entries: Mapping[str, float], template: str) -> str:
-        return ", ".join(template.format("every product" if k == EVERY_PRODUCT else k, v) for k, v in entries.items())
+        return ", ".join(template.format(named(key), value) for key, value in entries.items())
+
+    def named(key: str) -> str:
+        if key.startswith(FIRM):
+            return f"the products of {key.removeprefix(FIRM)}"
+        return "every product" if key == EVERY_PRODUCT else key
 
     parts = [
         scenario.price_change and f"Prices change: {listed(scenario.price_change, '{} by {:+.1%}')}",

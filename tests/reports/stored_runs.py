@@ -201,6 +201,10 @@ def with_inference(results):
         "effective_clusters": {"Intercept": 80.2, "price": 7.4},
         "two_way_errors": {"price": 0.303},
     }
+    results["supply"] = {"form": "linear", "conduct": "bertrand", "rows": 46680, "clipped_costs": 0}
+    results["supply"] |= {"demand_shock_sd": 0.3, "cost_shock_sd": 0.1, "covariance_slopes": {"price": -97.0}}
+    survey = {"statistic": "mean of income", "among": "firm == 'Maker'", "market_weights": "size", "observations": 4000}
+    results["micro"] = {"buyers": survey | {"value": 0.4, "std_error": 0.02, "fitted": 0.39}}
     results["warnings"] += [
         {"code": "singletons", "severity": "note", "message": "3 levels have a single row."},
         {"code": "several_optima", "severity": "caution", "message": "There are 2 local optima."},

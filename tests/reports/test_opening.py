@@ -28,6 +28,11 @@ def test_a_grave_warning_names_the_numbers_that_it_touches(tmp_path, code, touch
     assert dict(alarm.numbers)[SCENARIO] == "2.0%"
 
 
+def test_with_supply_moments_a_doubt_of_the_markups_is_one_of_the_estimate(tmp_path):
+    results = full_results() | {"supply": {"rows": 100}, "warnings": [notice("negative_costs", "", severity="grave")]}
+    assert Run(write_run(tmp_path, results)).doubts.estimate == ["negative_costs"]
+
+
 def test_warnings_are_gathered_by_what_they_touch_and_their_advice_stands_apart(tmp_path):
     codes = ("few_clusters", "weak_instruments", "singletons", "zero_sales")
     estimate, errors = opening(tmp_path, *(notice(code, "Cause.") for code in codes))

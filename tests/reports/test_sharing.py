@@ -16,7 +16,7 @@ from tests.reports.stored_runs import BRANDS, full_results, full_summaries, with
 MARK = "9041735286"
 TEXT = f"store {MARK} in /home/x{MARK}/sales.csv"
 # Tables by these keys hold snfp's own names, or firms'.
-OUR_KEYS = ("seconds", "versions", "firms")
+OUR_KEYS = ("seconds", "versions", "firms", "models")
 
 
 def with_later_keys(value, key=""):
@@ -36,6 +36,8 @@ def planted():
         results["parameters"][name] = {"estimate": 0.5, "std_error": 0.1}
         results["diagnostics"]["first_stage_f"][name] = 12.0
     results["warnings"] = [notice(code, TEXT) for code in REGISTRY] + [{"code": f"x{MARK}", "message": TEXT}]
+    results["micro"]["buyers"]["markets"] = f"store == {MARK}"
+    results["conduct_test"]["unavailable"] = TEXT
     results["ledger"][0]["examples"] = [TEXT]
     results["data"]["notes"] = [TEXT]
     results["data"]["summary"]["price"]["max"] = float(MARK)
@@ -97,6 +99,7 @@ def test_a_warning_keeps_its_code_its_severity_and_the_advice_that_it_gave(tmp_p
     ("name", "shown"),
     [
         ("0 + price:center(income) + I(lag2_price ** 2) + blp(1) - 1", None),
+        ("year >= 2019 & firm == 'M 82' & store < 9", "year >= 2019 & firm == 'M 82' & store < #A"),
         ("sigma[C(brand)[T.7 Up],price]", None),
         ("price:C(store)[T.North [old]]", "price:C(store)[#A]"),
         ("pi[price,C(chain)[T.Jewel]]", "pi[price,C(chain)[#A]]"),
