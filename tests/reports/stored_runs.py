@@ -17,6 +17,7 @@ AWKWARD = [
 BRANDS = ["Alder Farm", "Birch Greek", "Cedar Light", "Dune Organic", "Elm Kids", "Store brand"]
 TRUTH = {"Intercept": (-2.902, 0.032), "price": (-7.145, 0.101), "sigma[price]": (2.767, 0.035)}
 FRACTIONS = (0.01, 0.05, 0.25)
+RIVALS_OUTCOME = {"rows": 9336, "share_of_sales": 0.7, "price_change_mean": 0.001}
 FIRM_OUTCOME = {
     "share_of_sales": 0.3,
     "price_change_mean": 0.1,
@@ -137,7 +138,7 @@ def full_results(products=BRANDS):
         "scenarios": {
             "dearer": {"description": f"{products[0]} 10% dearer", "markets": 9336, "no_equilibrium": 0}
             | {"price_change_mean": 0.02, "inside_share_change": -0.031, "surplus_change_mean": -0.0012}
-            | {"firms": {products[0]: FIRM_OUTCOME, "Rival": {"share_of_sales": 0.7, "price_change_mean": 0.001}}},
+            | {"firms": {products[0]: FIRM_OUTCOME | {"rows": 9336}, "Rival": RIVALS_OUTCOME}},
             "merger": {"description": "A and B merge", "unavailable": "The data name no firms."},
         },
         "conduct_test": {

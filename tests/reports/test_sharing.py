@@ -38,6 +38,7 @@ def planted():
     results["warnings"] = [notice(code, TEXT) for code in REGISTRY] + [{"code": f"x{MARK}", "message": TEXT}]
     results["micro"]["buyers"]["markets"] = f"store == {MARK}"
     results["conduct_test"]["unavailable"] = TEXT
+    results["scenarios"]["dearer"]["firms"]["Rival"] = {"rows": 1, "profit_before": float(MARK)}
     results["ledger"][0]["examples"] = [TEXT]
     results["data"]["notes"] = [TEXT]
     results["data"]["summary"]["price"]["max"] = float(MARK)
