@@ -23,13 +23,16 @@ class Credentials:
 
 
 def from_config(tls: Tls | None) -> Credentials | None:
-    return tls and Credentials(str(tls.ca_file), str(tls.cert), tls.key and str(tls.key))
+    if tls is None:
+        return None
+    return Credentials(str(tls.ca_file), str(tls.cert), str(tls.key) if tls.key else None)
 
 
 def from_security(security: "Security | None") -> Credentials | None:
-    if security is None or not (security.tls_ca_file and security.tls_client_cert):
+    given = security.get_tls_config_for_role("client") if security else {}
+    if not (given.get("ca_file") and given.get("cert")):
         return None
-    return Credentials(security.tls_ca_file, security.tls_client_cert, security.tls_client_key)
+    return Credentials(given["ca_file"], given["cert"], given["key"])
 
 
 def security_for(address: str, credentials: Credentials | None) -> "Security":

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from snfp.flows.scheduling.local_server import WAY_ROUND, local_server
 from snfp.flows.terminal import progress
@@ -59,7 +59,11 @@ def prefect_api(
         if lasting:
             server.write_password()
         api = f"{server.address}/api"
-        ours = {names.PREFECT_API_URL: api, names.PREFECT_API_AUTH_STRING: server.password, names.PREFECT_API_KEY: None}
+        ours: dict[Any, str | None] = {
+            names.PREFECT_API_URL: api,
+            names.PREFECT_API_AUTH_STRING: server.password,
+            names.PREFECT_API_KEY: None,
+        }
         for setting in ours:
             os.environ.pop(setting.name, None)  # in the process of a scheduled run, it would override ours
         with names.temporary_settings(ours), _explaining_failures(api):
