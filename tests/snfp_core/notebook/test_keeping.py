@@ -147,3 +147,12 @@ def test_a_result_of_format_1_still_loads():
     assert len(rows) == stored["rows"]
     assert rows.own_price.mean() == pytest.approx(stored["elasticities"]["own_price_mean"], rel=1e-8)
     assert rows.markup.mean() == pytest.approx(stored["markups"]["markup_mean"], rel=1e-8)
+
+
+def test_a_result_of_format_3_still_loads():
+    """The file was saved once, from simulated sales, with a lag and subsamples. Never write it again."""
+    result = snfp.load(Path(__file__).with_name("result_of_format_3.zip"))
+    stored = result.to_dict()
+    assert len(result.data) == stored["rows"] == stored["ledger"][0]["rows"]
+    assert result.elasticities().markup.mean() == pytest.approx(stored["markups"]["markup_mean"], rel=1e-8)
+    assert set(result.subsamples.replications) == {2}
