@@ -2,12 +2,19 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from traceback import StackSummary, walk_tb
 
 
 class SnfpError(Exception):
     """A failure whose message names the place, the cause and the fix. It needs no traceback."""
 
     exit_status = 1
+
+    def _render_traceback_(self) -> list[str]:
+        """What Jupyter shows: the user's own lines and the message, without the pages of our source between them."""
+        own = [entry for entry in walk_tb(self.__traceback__) if entry[0].f_globals.get("__name__") == "__main__"]
+        lines = [f"Line {entry.lineno}: {entry.line}" for entry in StackSummary.extract(own)]
+        return [*lines, f"{type(self).__name__}: {self}"]
 
 
 class InputError(SnfpError):

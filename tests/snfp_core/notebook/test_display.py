@@ -41,3 +41,10 @@ def test_each_grave_warning_is_one_python_warning_at_the_users_line(small, chang
     assert codes <= {found["code"] for found in grave} and bool(grave) == bool(codes)
     assert [str(one.message) for one in raised] == [f"[{found['code']}] {found['message']}" for found in grave]
     assert all((one.category, one.filename) == (snfp.GraveWarning, __file__) for one in raised)
+
+
+def test_jupyter_shows_an_error_as_the_users_line_and_the_message(small):
+    with pytest.raises(snfp.InputError) as raised:
+        exec("pass\nsnfp.estimate(small, '1 + price')", {"__name__": "__main__", "snfp": snfp, "small": small})
+    line, message = raised.value._render_traceback_()
+    assert line.startswith("Line 2") and message == f"InputError: {raised.value}"
