@@ -406,6 +406,14 @@ def about_rounds(results: Mapping[str, Any]) -> list[str]:
     return [f"{text}, whose J is {test['statistic']:.2f} (df = {test['df']}, p = {test['p_value']:.2g})."]
 
 
+def conduct_label(results: Mapping[str, Any]) -> str:
+    """What the markups of stored results assume, in a word or two."""
+    markups = results.get("markups") or {}
+    whose = {"weights": ", profit weights", "product": ", by product"}.get(markups.get("ownership") or "", "")
+    model = markups.get("conduct") or "bertrand"
+    return model if model == "single_product" else model + whose
+
+
 def about_conduct(results: Mapping[str, Any]) -> list[str]:
     """What a summary says of the test of conduct, if stored results have one."""
     models = (results.get("conduct_test") or {}).get("models") or {}

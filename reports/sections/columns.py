@@ -7,6 +7,7 @@ from snfp.reports.doubts import graded_warnings
 from snfp.reports.elements import Row, Table
 from snfp.reports.reading import dig
 from snfp.reports.sections.estimates import WEIGHTINGS, Fit, side_by_side
+from snfp_core.results import conduct_label
 
 
 def comparison_table(fits: Mapping[str, Fit]) -> Table:
@@ -25,7 +26,7 @@ def comparison_table(fits: Mapping[str, Fit]) -> Table:
 
 
 def _in_order(fits: list[Fit]) -> list[str]:
-    """A parameter that only a later column has still comes where that column has it, and not at the end."""
+    """A parameter that only a later column has still comes where that column has it, and costs come last."""
     names: list[str] = []
     for fit in fits:
         place = len(names)
@@ -33,7 +34,7 @@ def _in_order(fits: list[Fit]) -> list[str]:
             if name not in names:
                 names.insert(place, Parameter(name))
             place = names.index(name)
-    return names
+    return sorted(names, key=lambda name: name.startswith("gamma["))
 
 
 def _descriptions(fits: list[Fit]) -> Iterator[Row]:
@@ -42,8 +43,17 @@ def _descriptions(fits: list[Fit]) -> Iterator[Row]:
     for effect in dict.fromkeys(name for names in absorbed for name in names):
         yield [f"Effects: {effect}", *("Yes" if effect in names else "No" for names in absorbed)]
     yield ["Weights", *(WEIGHTINGS.get(dig(fit, "method", "weighting"), "") for fit in fits)]
-    if any(fit.get("first_round") for fit in fits):
-        yield ["Optimal instruments", *("Yes" if fit.get("first_round") else "No" for fit in fits)]
+    features = {
+        "Optimal instruments": [fit.get("first_round") for fit in fits],
+        "Exponential moment": [dig(fit, "method", "zeros") == "exponential" for fit in fits],
+        "Supply moments": [fit.get("supply") for fit in fits],
+        "Covariance restriction": [dig(fit, "supply", "assumed_covariance") is not None for fit in fits],
+        "Micro moments": [fit.get("micro") for fit in fits],
+    }
+    yield from ([title, *("Yes" if has else "No" for has in row)] for title, row in features.items() if any(row))
+    conducts = list(map(conduct_label, fits))
+    if set(conducts) != {"bertrand"}:
+        yield ["Conduct", *conducts]
     yield ["Clustered by", *(dig(fit, "method", "cluster") or "" for fit in fits)]
     tests = [p_value(dig(fit, "diagnostics", "overidentification", "p_value")) for fit in fits]
     if any(cell.value is not None for cell in tests):

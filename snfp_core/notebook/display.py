@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from snfp_core.notices import REGISTRY, Notice, headed
-from snfp_core.results import about_conduct, about_rounds
+from snfp_core.results import about_conduct, about_rounds, conduct_label
 from snfp_core.wording import counted
 
 Stored = Mapping[str, Any]
@@ -165,11 +165,12 @@ def _others(results: Stored) -> Iterator[str]:
         yield f"Absorbed effects: {', '.join(absorbed)}"
     if test := (results.get("diagnostics") or {}).get("overidentification"):
         yield f"Hansen's J: {_number(test['statistic'])} (df = {test['df']}, p-value {_p_value(test['p_value'])})"
-    markups = results.get("markups") or {}
-    if why := markups.get("unavailable"):
+    if (assumed := (results.get("supply") or {}).get("assumed_covariance")) is not None:
+        yield f"Assumed covariance of the demand and cost shocks: {assumed:g}"
+    if why := (results.get("markups") or {}).get("unavailable"):
         yield f"There are no markups. {why}"
-    elif conduct := markups.get("conduct"):
-        yield f"Conduct behind the markups: {conduct}"
+    else:
+        yield f"Conduct behind the markups: {conduct_label(results)}"
     if studies := [f".{name}" for name in ("subsamples", "groups") if results.get(name)]:
         yield f"See also {' and '.join(studies)}"
 

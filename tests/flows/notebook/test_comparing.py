@@ -16,7 +16,7 @@ HEAD = "50% & <more>"
 @pytest.fixture(scope="module")
 def results():
     data = panel.simulate()[0]
-    logit = run(data, linear="0 + prices", random="", absorb="store", cluster="store")
+    logit = run(data, linear="0 + prices", random="", absorb="store", cluster="store", conduct={"model": "cournot"})
     return {"Logit": logit, HEAD: run(data, random="0 + x", integration="quadrature", nodes=4)}
 
 
@@ -33,6 +33,7 @@ def test_each_number_stands_under_its_own_column(results):
         entry = result.tidy().loc["prices"]
         assert float(estimates[column].replace("$-$", "-")) == pytest.approx(entry.estimate, abs=5e-4)
         assert float(errors[column].strip("()")) == pytest.approx(entry.std_error, abs=5e-4)
+    assert ["Conduct", "cournot", "bertrand"] in rows
     assert ["Effects: store", "Yes", "No"] in rows and rows[titles.index("x")][1] == "---"
 
 
