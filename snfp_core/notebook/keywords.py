@@ -165,7 +165,7 @@ def _scenario_table(changes: Any) -> Any:
     """One number stands for every product. Ids may be numbers."""
     if not isinstance(changes, Mapping):
         return changes
-    table = {}
+    table: dict[str, Any] = {}
     for key, given in changes.items():
         if given is None:
             continue

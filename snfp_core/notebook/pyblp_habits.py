@@ -65,7 +65,7 @@ def _with_intercept(name: Any) -> Any:
 def refuse_owners_by_row(merge: Any, data: pd.DataFrame) -> None:
     """PyBLP takes each row's new owner. Read as the firms that merge, that column would merge them all."""
     roles = Roles.of(list(data))
-    if not (isinstance(merge, list | pd.Series) or getattr(merge, "ndim", 0)) or len(merge) != len(data):
+    if not (isinstance(merge, list | pd.Series) or getattr(merge, "shape", None)) or len(merge) != len(data):
         return
     owners = data[name] if (name := roles.firm or roles.product) else ()
     given = list(map(as_text, np.ravel(np.asarray(merge, object))))
