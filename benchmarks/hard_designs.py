@@ -7,6 +7,7 @@ python -m benchmarks.hard_designs chain_wide --replications 100    # some design
 import argparse
 import json
 import os
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 from multiprocessing import get_context
@@ -30,6 +31,7 @@ Outcome = dict[str, Any]
 
 
 def replicate(name: str, number: int) -> Outcome:
+    warnings.simplefilter("ignore", snfp.GraveWarning)  # they are counted below
     design = DESIGNS[name]
     sample = design.simulate(np.random.default_rng(int(salt(number, name))))
     outcome = _fit(sample, design.model)

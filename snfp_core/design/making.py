@@ -9,7 +9,7 @@ from snfp_core.data.frames import Frames, SoldFrames, as_text, id_keys
 from snfp_core.data.store import Store
 from snfp_core.design.assembly import build_problem
 from snfp_core.design.collinearity import causes, dropped_notices, keep_columns
-from snfp_core.design.costs import CostDraft, cost_notices
+from snfp_core.design.cost_columns import CostDraft, cost_notices
 from snfp_core.design.formulation import Formulation, formulate
 from snfp_core.design.micro_columns import micro_columns
 from snfp_core.design.micro_values import with_micro
