@@ -47,10 +47,10 @@ def _shocks(supply: dict[str, Any]) -> Table:
 
 
 def _sensitivity(run: Run, supply: dict[str, Any]) -> Table | None:
-    slopes, spreads = supply.get("covariance_slopes"), [supply.get(f"{side}_shock_sd") for side in ("demand", "cost")]
-    if not slopes or not all(map(exists, spreads)):
+    slopes, demand, cost = (supply.get(key) for key in ("covariance_slopes", "demand_shock_sd", "cost_shock_sd"))
+    if not (slopes and exists(demand) and exists(cost)):
         return None
-    step = _CORRELATION * spreads[0] * spreads[1]
+    step = _CORRELATION * demand * cost
     heads, rows = by_columns(
         {
             "Parameter": [Parameter(name) for name in slopes],

@@ -150,7 +150,7 @@ class SupplySide:
         costs, lowest, in_logs = prices - markups, self.settings.lowest_cost, self.settings.form == "log"
         floor = lowest if lowest is not None else _LOWEST_FOR_LOG * np.abs(prices) + 1e-300 if in_logs else -np.inf
         clipped, costs = costs < floor, np.maximum(costs, floor)
-        slopes = clipped - 1.0
+        slopes = np.where(clipped, 0.0, -1.0)
         return Costs(np.log(costs), slopes / costs, clipped) if in_logs else Costs(costs, slopes, clipped)
 
 

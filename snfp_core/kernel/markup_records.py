@@ -79,8 +79,9 @@ def firm_buffers(block: Block, work: Workspace, columns: int) -> Firms:
         "sides": (products, padded(max(columns, 1))),
         "factor": (products, padded(products) + LANES),
     }
-    grouping = {name: np.zeros(products + 4, np.int64) for name in Firms._fields[len(shapes) :]}
-    return Firms(**aligned(shapes), **grouping)
+    arrays: dict[str, np.ndarray] = aligned(shapes)
+    arrays |= {name: np.zeros(products + 4, np.int64) for name in Firms._fields if name not in shapes}
+    return Firms(**arrays)
 
 
 @inlined

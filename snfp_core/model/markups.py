@@ -65,7 +65,12 @@ def _fill_bertrand(
     failed: Flags,
 ) -> None:
     rule, tastes, rhos = choice.for_kernel(theta2)
-    by_row = (priced.linear @ priced.beta, priced.random, priced.linear, ownership.owners, ownership.weights)
+    by_row: list[np.ndarray] = [
+        priced.linear @ priced.beta,
+        priced.random,
+        priced.linear,
+    ]
+    by_row += [ownership.owners, ownership.weights]
     pricing = Pricing(*(np.require(array, requirements=["C", "W"]) for array in by_row))
     work = workspace(block, rule, tastes)
     firms = firm_buffers(block, work, out.shape[1] - 1)

@@ -89,7 +89,7 @@ class Covariance:
         residuals = xi * omega - a * omega - b * xi - self.assumed * has_cost
         derivatives = (omega - b)[:, None] * demand.derivatives + ((xi - a) * has_cost)[:, None] * costs.derivatives
         counts = demand.arrays["used"] & ~np.repeat(solved.failed, np.diff(demand.arrays["offsets"]))
-        return Contribution(demand.arrays, counts[:, None] * 1.0, residuals, derivatives)
+        return Contribution(demand.arrays, counts[:, None].astype(float), residuals, derivatives)
 
     def refitted(
         self, solve: Callable[[int], Solved], store: Store, run: Runner, derivatives: bool = False
@@ -97,8 +97,8 @@ class Covariance:
         store = store.part("covariance")
         if not derivatives:
             return replace(self, store=store)
-        demand, supply = (side.refitted(solve, store, run, True) for side in (self.demand, self.supply))
-        return replace(self, demand=demand, supply=supply)
+        demand = self.demand.refitted(solve, store, run, derivatives)
+        return replace(self, demand=demand, supply=self.supply.refitted(solve, store, run, derivatives))
 
     @property
     def _sides(self) -> tuple[Problem, Problem]:
