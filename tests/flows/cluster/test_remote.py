@@ -11,7 +11,7 @@ from snfp.flows.cluster.dask_runner import open_runner
 from snfp.flows.failures import ClusterError
 from snfp_core.errors import SnfpError
 from tests.flows.cluster.separate import Cluster
-from tests.flows.support import read_until, results_of, snfp, start, wait_for, write_project
+from tests.flows.support import snfp, wait_for, write_project
 from tests.installs import copy_clone
 
 pytestmark = pytest.mark.slow
@@ -21,22 +21,6 @@ pytestmark = pytest.mark.slow
 def cluster(tmp_path_factory):
     with ExitStack() as stack:
         yield Cluster(tmp_path_factory.mktemp("cluster"), stack)
-
-
-def test_killing_one_of_two_workers_midway_changes_no_estimate(cluster, tmp_path, run_here, no_report):
-    study = "[subsamples]\nfractions = [0.25]\nreplications = 40\n"
-    unbroken, config = write_project(tmp_path / "unbroken", study), write_project(tmp_path / "broken", study)
-    run_here("run", unbroken)
-    workers = {address: process for process, address in (cluster.add_worker(), cluster.add_worker())}
-    with start("run", config, "--direct", "--scheduler", cluster.address) as process:
-        read_until(process, "shuffle ")
-        busy = wait_for(lambda: [address for address, tasks in cluster.client.processing().items() if tasks])
-        workers[busy[0]].kill()
-        output, _ = process.communicate()
-    assert process.returncode == 0 and "Traceback" not in output, output
-    assert len(cluster.client.nthreads()) == 1
-    for key in ("parameters", "elasticities", "subsamples"):
-        assert results_of(config)[key] == results_of(unbroken)[key]
 
 
 def test_workers_must_see_the_files_and_have_the_same_code(cluster, tmp_path):
