@@ -1,12 +1,15 @@
 """Kill `snfp run` at random moments, across all its stages, and check that each resumed run gives the same numbers.
 
-    python -m benchmarks.kills [--kills 50] [--seed 0]
+    python -m benchmarks.kills [--kills 50] [--seed 0] [--cases demo cells nests supply micro]
 
-Each trial starts with the results of an earlier run in place and no finished stage. After the kill, the published
-results must be wholly the old ones or wholly the new, and every file that a resumed run could read must be complete.
+The kills are shared among the cases of `kill_cases`. Each trial starts with the results of an earlier run in place and
+no finished stage. The run is killed in up to three of its stages, started again after each, and then left to end.
+After every kill, the published results must be wholly the old ones or wholly the new, and every file that a resumed
+run could read must be complete.
 """
 
 import argparse
+import itertools
 import json
 import math
 import os
@@ -18,54 +21,64 @@ import subprocess
 import sysconfig
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
-from snfp.data_prep.demo import write_demo
+from benchmarks.kill_cases import CASES
 from snfp.flows.config.loading import load_config
+from snfp.flows.run.folder import files_below
 from snfp_core.data.store import DiskStore
 
 TOLERANCE = 1e-9
-STAGE_LINE = re.compile(r"(\w+) +\d+\.\d s")
-STUDY = "\n[subsamples]\nfractions = [0.05, 0.25]\nreplications = 200\n"
+KILLS_A_TRIAL = 3
+STAGE_LINE = re.compile(r"(\w+) +(\d+\.\d s|reused)")
+NOT_NUMBERS = {"created", "seconds", "history", "settings"}
 
 
 @dataclass(frozen=True)
 class Trial:
-    stage: str
-    killed: bool  # false if the run ended first
+    killed_in: list[str]
     gap: float
     problems: list[str]
 
 
-def kill_and_resume(config: Path, kills: int, seed: int) -> Iterator[Trial]:
-    rng, run = random.Random(seed), load_config(config).main.output
+def kill_and_resume(config: Path, kills: int, seed: int, spared: Collection[str] = ()) -> Iterator[Trial]:
+    """Trials until that many kills have landed. One that comes after the run's end doesn't count."""
+    rng = random.Random(seed)
+    run = load_config(config).main.output
     earlier = earlier_results(config)
     durations = timed_run(config)
     unbroken = numbers(run)
-    stages = list(durations)
-    rng.shuffle(stages)
-    for index in range(kills):
-        stage = stages[index % len(stages)]
+    order = list(durations)
+    targets = [stage for stage in order if stage not in spared]
+    turns = itertools.cycle(rng.sample(targets, len(targets)))
+    while kills:
         shutil.rmtree(run)
         shutil.copytree(earlier, run)
-        # Half of the kills spare the workers, as the kernel's out-of-memory killer would.
-        kill = rng.choice([os.killpg, os.kill])
-        with start(config) as process:
-            wait_for_stage(process, list(durations).index(stage))
-            time.sleep(rng.uniform(0, durations[stage]))
-            kill(process.pid, signal.SIGKILL)
-        problems = incomplete_files(run) + mixed_results(run, earlier, unbroken)
+        killed_in, problems = [], []
+        for stage in sorted(set(itertools.islice(turns, min(kills, KILLS_A_TRIAL))), key=order.index):
+            # Half of the kills spare the workers, as the kernel's out-of-memory killer would.
+            kill = rng.choice([os.killpg, os.kill])
+            with start(config) as process:
+                wait_for_stage(process, order.index(stage))
+                time.sleep(rng.uniform(0, durations[stage]))
+                kill(process.pid, signal.SIGKILL)
+            if process.returncode > 0:
+                raise SystemExit(f"{config}: a run failed by itself, after kills in {killed_in}.")
+            killed_in += [stage] if process.returncode else []
+            problems += incomplete_files(run) + mixed_results(run, earlier, unbroken)
         timed_run(config)
         problems += [f"{path} was left behind" for path in run.rglob("*") if path.suffix in (".partial", ".keep")]
         resumed = numbers(run)
         gaps = {key: largest_gap(resumed.get(key), unbroken.get(key)) for key in resumed | unbroken}
         problems += [f"{key} differs" for key, gap in gaps.items() if gap > TOLERANCE]
-        yield Trial(stage, process.returncode != 0, max(gaps.values()), problems)
+        kills -= len(killed_in)
+        yield Trial(killed_in, max(gaps.values()), problems)
 
 
 def earlier_results(config: Path) -> Path:
@@ -104,7 +117,7 @@ def wait_for_stage(process: "subprocess.Popen[str]", finished: int) -> None:
 
 def incomplete_files(run: Path) -> list[str]:
     """Files under their final names that don't open. Anything in a `.partial` is never read."""
-    readers = {".parquet": pl.read_parquet, ".json": lambda path: json.loads(path.read_bytes())}
+    readers = {".parquet": partial(pl.read_parquet, glob=False), ".json": lambda path: json.loads(path.read_bytes())}
     readers[".arrays"] = lambda path: DiskStore(path.parents[1]).load(path.parent.name, int(path.stem))
     problems = []
     for folder, subfolders, names in os.walk(run):
@@ -128,10 +141,17 @@ def mixed_results(run: Path, earlier: Path, unbroken: dict[str, Any]) -> list[st
 
 
 def numbers(run: Path) -> dict[str, Any]:
-    """Everything that a run publishes, apart from its times and settings."""
-    results = json.loads((run / "results.json").read_text(encoding="utf-8"))
-    tables = {path.relative_to(run).as_posix(): pl.read_parquet(path) for path in run.glob("*/*.parquet")}
-    return {key: results[key] for key in results.keys() - {"created", "seconds", "history", "settings"}} | tables
+    """Everything that a run and its cells publish, apart from their times and settings."""
+    found = {}
+    for name in files_below(run):
+        if name.startswith("stages/"):
+            continue
+        if name.endswith(".parquet"):
+            found[name] = pl.read_parquet((run / name).read_bytes())
+        elif name.endswith("results.json"):
+            results = json.loads((run / name).read_bytes())
+            found |= {f"{name}: {key}": results[key] for key in results.keys() - NOT_NUMBERS}
+    return found
 
 
 def largest_gap(ours: Any, theirs: Any) -> float:
@@ -150,19 +170,22 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--kills", type=int, default=50)
     parser.add_argument("--seed", type=int, default=0)
-    args, trials = parser.parse_args(), []
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    args = parser.parse_args()
+    trials = []
     with tempfile.TemporaryDirectory() as folder:
-        config = write_demo(Path(folder) / "demo").config
-        # Enough epochs for the online pass to save several checkpoints.
-        text = config.read_text(encoding="utf-8").replace("[estimation]", "[estimation]\nepochs = 32")
-        config.write_text(text + STUDY, encoding="utf-8")
-        for trial in kill_and_resume(config, args.kills, args.seed):
-            trials.append(trial)
-            moment = f"killed in {trial.stage}" if trial.killed else "ended before the kill"
-            print(f"{len(trials):3}  {moment:<24} largest gap {trial.gap:.1e}", *trial.problems, flush=True)
+        for number, name in enumerate(args.cases):
+            kills = len(range(number, args.kills, len(args.cases)))
+            config = CASES[name].write(Path(folder, name))
+            for trial in kill_and_resume(config, kills, args.seed, CASES[name].spared):
+                trials.append(trial)
+                moments = f"killed in {', '.join(trial.killed_in)}" if trial.killed_in else "ended before the kill"
+                print(f"{name:<7} {moments:<48} largest gap {trial.gap:.1e}", *trial.problems, flush=True)
     failed = sum(bool(trial.problems) for trial in trials)
-    stages, gap = [trial.stage for trial in trials if trial.killed], max(trial.gap for trial in trials)
-    print(f"{len(stages)} kills in {len(set(stages))} stages: {failed} failed, largest gap {gap:.1e}")
+    stages = [stage for trial in trials for stage in trial.killed_in]
+    gap = max(trial.gap for trial in trials)
+    verdict = f"{failed} of {len(trials)} trials failed, largest gap {gap:.1e}"
+    print(f"{len(stages)} kills in {len(set(stages))} stages: {verdict}")
     return 1 if failed else 0
 
 

@@ -116,9 +116,9 @@ def test_ctrl_c_and_a_time_limit_stop_every_process(tmp_path, stop):
 
 def test_killed_runs_resume_to_the_same_numbers(tmp_path):
     trials = list(kill_and_resume(write_project(tmp_path, SUBSAMPLES), kills=3, seed=0))
-    assert [trial.problems for trial in trials] == [[], [], []]
+    assert not any(trial.problems for trial in trials)
     assert max(trial.gap for trial in trials) <= 1e-9
-    assert any(trial.killed for trial in trials)
+    assert sum(len(trial.killed_in) for trial in trials) == 3
 
 
 def test_an_error_that_ctrl_c_causes_in_a_library_is_no_bug(monkeypatch, capsys):
