@@ -1,55 +1,30 @@
-"""The run folder: one writer at a time, and results replaced only by complete new ones.
+"""The run folder: its scratch and stages, and results that are replaced only by complete new ones."""
 
-The manifest lists every file that we put outside `stages/`. Nothing else there is ever replaced or deleted.
-"""
-
-import errno
-import getpass
 import os
 import re
 import shutil
-import socket
 import uuid
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass, field, fields, replace
-from datetime import datetime
+from dataclasses import asdict, replace
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from filelock import FileLock, Timeout
-
-from snfp.flows.failures import explaining_full_disk
+from snfp.flows.run.locking import HOLDER, LOCK, locked
+from snfp.flows.run.manifest import MANIFEST, Manifest, read_manifest
 from snfp.flows.terminal import say
 from snfp_core.durability import sync, sync_all
 from snfp_core.errors import InputError, SnfpError
-from snfp_core.files import PARTIAL_SUFFIX, link, read_json, refuse_newer, write_json
+from snfp_core.files import PARTIAL_SUFFIX, link, write_json
 from snfp_core.privacy import Privacy, as_private_as
-from snfp_core.results import EarlierRun
 from snfp_core.storage_faults import storage_faults
 
-FORMAT = 1
 RESULTS = "results.json"
 REPORT = "report.html"
 CELLS = "cells"  # holds a folder of results for each cell
-MANIFEST = "snfp-manifest.json"
-_LOCK = ".snfp.lock"
-_HOLDER = ".snfp.holder"  # says who has the lock
 _HALFWAY = "The results here are only partly published."
 # A stage's folder, its record, its checkpoints, or scratch for one of these.
 _OUR_STAGE_ENTRY = re.compile(r"\.?(?P<name>[a-z]+-[0-9a-f]{16})(?P<suffix>|\.json|\.keep|\.[\w.]+\.partial)")
-
-
-@dataclass(frozen=True)
-class Manifest:
-    format: int = FORMAT
-    stamp: str = ""  # the fingerprint of everything behind the published results
-    files: list[str] = field(default_factory=list)
-    stages: list[str] = field(default_factory=list)
-    history: list[EarlierRun] = field(default_factory=list)
-    # While results are being replaced: the folder that holds the new files, and the old files to remove.
-    incoming: str | None = None
-    outgoing: list[str] = field(default_factory=list)
 
 
 def files_below(folder: Path) -> list[str]:
@@ -79,7 +54,7 @@ class RunFolder:
     def __init__(self, root: Path, privacy: Privacy | None = None) -> None:
         self.root = root
         self.stages = root / "stages"
-        self.manifest = _read_manifest(root / MANIFEST)
+        self.manifest = read_manifest(root / MANIFEST)
         self._privacy = privacy or Privacy(root)
         self._warned = False
 
@@ -97,7 +72,7 @@ class RunFolder:
         self.stages.mkdir(exist_ok=True)
         if self._privacy.exposes(self.stages):
             self._hide([self.stages, *self.stages.rglob("*")])
-        names = {Path(name) for name in (*self.manifest.files, MANIFEST, _LOCK, _HOLDER)}
+        names = {Path(name) for name in (*self.manifest.files, MANIFEST, LOCK, HOLDER)}
         folders = {folder for name in names for folder in name.parents[:-1]}
         self._hide(self.root / name for name in names | folders)
 
@@ -222,7 +197,7 @@ class RunFolder:
                     path.unlink(missing_ok=True)
         for path in list(self.stages.glob(f"cache-{'[0-9a-f]' * 16}/*{PARTIAL_SUFFIX}")):
             shutil.rmtree(path, ignore_errors=True)
-        for name in (MANIFEST, _HOLDER):
+        for name in (MANIFEST, HOLDER):
             for path in self.root.glob(f".{name}.*{PARTIAL_SUFFIX}"):
                 path.unlink(missing_ok=True)
 
@@ -243,37 +218,14 @@ class RunFolder:
 @contextmanager
 def open_run_folder(root: Path, inputs: Iterable[Path] = ()) -> Iterator[RunFolder]:
     """Hold the folder, and keep our files in it as private as `inputs`."""
-    with as_private_as(inputs, root) as privacy, _held(root, privacy) as folder:
-        yield folder
-
-
-@contextmanager
-def _held(root: Path, privacy: Privacy) -> Iterator[RunFolder]:
-    """The lock is the operating system's, so it ends with the process, however that ends."""
-    lock = FileLock(root / _LOCK, timeout=0, fallback_to_soft=False)
-    try:
-        with explaining_full_disk(root), storage_faults(root):
-            root.mkdir(parents=True, exist_ok=True)
-            lock.acquire()
-    except Timeout:
-        raise SnfpError(f"{root}: {_holder(root)} is using this folder. Wait for it, or set another output.") from None
-    except OSError as error:
-        if error.errno in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
-            raise InputError(f"{root}: this file system has no locks (flock). Set output to another disk.") from None
-        raise InputError(f"{root}: can't write here ({error.strerror}). Set output to a writable folder.") from None
-    try:
-        with explaining_full_disk(root):
-            write_json(root / _HOLDER, _introduction())
-            folder = RunFolder(root, privacy)
-            folder.finish_publishing()
-            folder.hide_earlier_files()
-            try:
-                yield folder
-            finally:
-                folder.remove_scratch()  # tasks that outlived a failed stage may have made its folder again
-    finally:
-        (root / _HOLDER).unlink(missing_ok=True)
-        lock.release()
+    with as_private_as(inputs, root) as privacy, locked(root):
+        folder = RunFolder(root, privacy)
+        folder.finish_publishing()
+        folder.hide_earlier_files()
+        try:
+            yield folder
+        finally:
+            folder.remove_scratch()  # tasks that outlived a failed stage may have made its folder again
 
 
 def _folders_of(names: list[str], root: Path) -> set[Path]:
@@ -290,34 +242,3 @@ def _explaining_refusal(root: Path, state: str) -> Iterator[None]:
             f"{error.filename2 or error.filename or root}: this can't be replaced ({error.strerror}). {state} Close it "
             "if Excel or another program has it open, or check its permissions. Then give the same command again."
         ) from error
-
-
-def _introduction() -> str:
-    try:
-        user = getpass.getuser()
-    except (KeyError, OSError):  # a container's user may have no name
-        user = "an unnamed user"
-    return f"process {os.getpid()} of {user} on {socket.gethostname()}, since {datetime.now():%Y-%m-%d %H:%M:%S}"
-
-
-def _holder(root: Path) -> str:
-    try:
-        return f"another run ({read_json(root / _HOLDER)})"
-    except (OSError, ValueError):
-        return "another run"
-
-
-def _read_manifest(path: Path) -> Manifest:
-    if not path.exists():
-        return Manifest()
-    try:
-        stored = read_json(path)
-        refuse_newer(path, stored, FORMAT)
-        manifest = Manifest(**{entry.name: stored[entry.name] for entry in fields(Manifest) if entry.name in stored})
-        # A run folder may come from somebody else, so its manifest must not reach outside it.
-        names = [Path(name) for name in (*manifest.files, *manifest.outgoing, manifest.incoming or "")]
-        if "files" in stored and not any(name.is_absolute() or ".." in name.parts for name in names):
-            return manifest
-    except (ValueError, TypeError):
-        pass
-    raise InputError(f"{path}: this file is damaged. Restore it, or set output to a new folder.")

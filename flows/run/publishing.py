@@ -9,7 +9,8 @@ from typing import cast
 
 from snfp import reports
 from snfp.flows.config.loading import Settings
-from snfp.flows.run.folder import CELLS, MANIFEST, REPORT, RESULTS, RunFolder, link_files, open_run_folder
+from snfp.flows.run.folder import CELLS, REPORT, RESULTS, RunFolder, link_files, open_run_folder
+from snfp.flows.run.manifest import MANIFEST
 from snfp.flows.run.reuse import Done
 from snfp.flows.version import versions
 from snfp_core.errors import ConvergenceError

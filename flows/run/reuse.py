@@ -11,7 +11,8 @@ from typing import Any
 
 from snfp.flows.failures import require_space
 from snfp.flows.run.arrivals import State, require_unchanged, settled
-from snfp.flows.run.folder import FORMAT, RunFolder, files_below
+from snfp.flows.run.folder import RunFolder, files_below
+from snfp.flows.run.manifest import FORMAT
 from snfp.flows.stages.job import Job
 from snfp.flows.version import code_version
 from snfp_core.durability import intact, signature

@@ -12,7 +12,8 @@ import psutil
 import pytest
 
 import snfp
-from snfp.flows.run.folder import MANIFEST, open_run_folder
+from snfp.flows.run.folder import open_run_folder
+from snfp.flows.run.manifest import MANIFEST
 from tests.flows.cluster.separate import Cluster
 from tests.flows.support import (
     CONFIG,

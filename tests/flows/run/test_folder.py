@@ -12,7 +12,8 @@ from unittest.mock import Mock
 
 import pytest
 
-from snfp.flows.run.folder import MANIFEST, files_below, open_run_folder
+from snfp.flows.run.folder import files_below, open_run_folder
+from snfp.flows.run.manifest import MANIFEST
 from snfp_core.errors import InputError, SnfpError
 from snfp_core.storage_faults import StorageFault
 from tests.flows.support import environment

@@ -6,7 +6,7 @@ import shutil
 import polars as pl
 import pytest
 
-from snfp.flows.run.folder import MANIFEST
+from snfp.flows.run.manifest import MANIFEST
 from snfp.flows.stages import estimation
 from snfp_core.data.store import DiskStore
 from snfp_core.estimation.checkpoints import FolderCheckpoints
