@@ -31,6 +31,7 @@ html_css_files = ["manual.css"]
 html_copy_source = False
 html_show_copyright = False
 html_show_sphinx = False
+html_show_search_summary = False  # a browser won't fetch the excerpts from plain files
 
 
 def setup(app):
