@@ -15,6 +15,7 @@ PARTS = {
     **dict.fromkeys(("stages", "workers", "effects", "subsamples"), "pipeline_speed"),
     **dict.fromkeys(("nested_passes", "nested_peer"), "nests"),
     **dict.fromkeys(("supply_passes", "supply_peer", "supply_cars", "supply_memory"), "supply"),
+    **dict.fromkeys(("micro_peer", "micro_memory", "micro_coverage"), "micro"),
     "scale": "scaling",
 }
 

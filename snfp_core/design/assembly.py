@@ -23,6 +23,7 @@ from snfp_core.runner import Runner
 _BY_MARKET = Clustering()
 _WATCHED_GROUPS = 5000
 _SAMPLE_ROWS = 5000
+_MOST_SKEW = 3.0  # a trait's scale is its root mean square, up to this many times its mean size
 
 
 @dataclass(frozen=True)
@@ -98,24 +99,27 @@ def _store_raw(make: Callable[[int], Arrays], clustering: Clustering, store: Sto
         "x2": np.einsum("ij,ij->j", arrays["x2"], arrays["x2"]),
         "log_x2": np.log(np.abs(np.where(sample == 0, 1.0, sample))).sum(axis=0),
         "nonzero_x2": (sample != 0).sum(axis=0),
-        "agents": _agents_squares(arrays),
+        "agents": _over_agents(arrays, arrays["agents"] ** 2),
+        "agent_sizes": _over_agents(arrays, np.abs(arrays["agents"])),
     }
     intersections = [grouping for grouping in clustering.stored if len(grouping) > 1]
     lowest = {grouping: clustering.groups_in(arrays, grouping)[0][:_WATCHED_GROUPS] for grouping in intersections}
     return _Survey(len(offsets) - 1, sums, within.census(arrays, clustering), lowest)
 
 
-def _agents_squares(arrays: Arrays) -> Floats:
-    """For each row of `agents`: the sum over markets of its weighted mean square."""
+def _over_agents(arrays: Arrays, values: Floats) -> Floats:
+    """For each row of values by agent: the sum over markets of its weighted mean."""
     agents, ranges = arrays["agents"], arrays["agent_ranges"]
-    running = np.cumsum(np.pad(agents**2 * agents[:1], ((0, 0), (1, 0))), axis=1)
+    running = np.cumsum(np.pad(values * agents[:1], ((0, 0), (1, 0))), axis=1)
     return (running[:, ranges[:, 1]] - running[:, ranges[:, 0]]).sum(axis=1)
 
 
 def _scales(terms: Terms, sums: dict[str, Floats], markets: int) -> Scales:
     """Those of the linear terms follow once the effects are absorbed."""
     random = np.sqrt(sums["x2"] / sums["rows"]).tolist()
-    demographics = np.sqrt(sums["agents"][len(sums["agents"]) - len(terms.demographics) :] / markets).tolist()
+    # One agent's outlier, such as 1 / income near zero, would otherwise hold a search to tiny steps in its parameter.
+    of_traits = np.minimum(np.sqrt(sums["agents"] / markets), _MOST_SKEW * sums["agent_sizes"] / markets)
+    demographics = of_traits[len(of_traits) - len(terms.demographics) :].tolist()
     for name, scale in zip(terms.random + terms.demographics, random + demographics, strict=True):
         if scale == 0:
             raise InputError(f"[model]: {name!r} is zero everywhere, so tastes can't depend on it. Take it out.")

@@ -10,6 +10,8 @@ from snfp_core.kernel.records import Flags, Floats
 from snfp_core.model.parameters import Parameters
 from snfp_core.moments.passes import Sums
 
+_NUDGE = 1e-2  # in units of utility. A wide market's slopes are good to only 1e-4, which a shorter step would magnify
+
 
 class LocalModel:
     """|residual + jacobian @ step|^2. Its coordinates are the free parameters, with variances in place of sigmas."""
@@ -112,7 +114,7 @@ def measure_curvature(model: LocalModel, model_at: Callable[[Floats], LocalModel
     for number, position in enumerate(np.flatnonzero(model.free)):
         if model.nonlinear[number]:
             theta = model.sums.theta.copy()
-            theta[position] += 1e-4 / model.parameters.scale[position]
+            theta[position] += _NUDGE / model.parameters.scale[position]
             nearby = model_at(theta)
             change = (nearby.jacobian - model.jacobian).T @ model.best_residual
             curvature[number] = change / (nearby.point - model.point)[number]

@@ -186,14 +186,25 @@ class Search:
         negligible = may_vanish & (
             np.abs(theta) * parameters.scale < np.where(parameters.squared, ZERO_SIGMA, _NEGLIGIBLE)
         )
+        searched = free
         for position in np.flatnonzero(parameters.diagonal & free):
             column = parameters.column_of(int(position))
             if (negligible & (free | (theta == 0)))[column].all():
                 theta[column] = 0.0
                 free = free & ~column
 
-        model = self._model(self.evaluate(theta), free)
-        return self._take_steps(model.sums, free, self.max_passes, self._curvature(model)).after(crawl)
+        optimum = self._by_newton(self.evaluate(theta), free).after(crawl)
+
+        # A user's own nodes need not average to zero, and then a sigma has a slope at zero after all.
+        released = searched & (free | (parameters.lower < 0))
+        if parameters.terms.own_nodes and not optimum.failure and (released & ~free).any():
+            other = self._by_newton(optimum.sums, released)
+            if not other.failure and other.objective < (1 - 1e-6) * optimum.objective:
+                return other.after(optimum)
+        return optimum
+
+    def _by_newton(self, sums: Sums, free: Flags) -> Optimum:
+        return self._take_steps(sums, free, self.max_passes, self._curvature(self._model(sums, free)))
 
     def _curvature(self, model: LocalModel) -> Floats:
         return measure_curvature(model, lambda nearby: self._model(self.evaluate(nearby), model.free))
