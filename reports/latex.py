@@ -11,6 +11,7 @@ from snfp.reports.stored_run import TASTE_PARAMETER
 
 _LINES_A_PAGE = 40
 _LONGEST_UNWRAPPED = 40
+_LONGEST_BESIDE = 24
 _NARROWEST_LINE_EMS = 41  # The line of a plain article, in \footnotesize.
 
 _ESCAPES = {
@@ -93,6 +94,10 @@ def _longtable(table: Table, caption: str, lines: list[str]) -> list[str]:
     wraps = _wraps(table, 10)
     letters = [max(table.longest(index), *map(len, _head_lines(head))) for index, head in enumerate(table.heads)]
     ems = 0.55 * sum(width for width, wrapped in zip(letters, wraps, strict=True) if not wrapped) + 0.7 * len(wraps)
+    if wraps[0] and table.longest(0) > _LONGEST_BESIDE and ems > _NARROWEST_LINE_EMS - 8:
+        # The numbers leave no room for long names, so each takes a line of its own.
+        table, lines = _names_above(table)
+        return _longtable(table, caption, lines)
     size = "footnotesize" if ems + 11 * sum(wraps) <= _NARROWEST_LINE_EMS else "scriptsize"
     width = rf"\dimexpr(\linewidth-{min(ems, _NARROWEST_LINE_EMS - 4):.2f}em)/{sum(wraps)}\relax"
     return [
@@ -110,6 +115,17 @@ def _longtable(table: Table, caption: str, lines: list[str]) -> list[str]:
         *_notes(table),
         r"\endgroup",
     ]
+
+
+def _names_above(table: Table) -> tuple[Table, list[str]]:
+    """The table without its first column's entries, and its lines with each of those above its row."""
+    blank = replace(table, rows=[["", *row[1:]] for row in table.rows])
+    lines = []
+    for index, (row, rest) in enumerate(zip(table.shown, blank.shown, strict=True)):
+        lines += [r"\midrule"] if index in table.rules else []
+        lines.append(rf"\multicolumn{{{len(row)}}}{{l}}{{{_entry(row[0])}}} \\*")
+        lines += _body(rest, ruled=False)
+    return blank, lines
 
 
 def _wraps(table: Table, longest: int) -> list[bool]:

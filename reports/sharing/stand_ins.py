@@ -3,9 +3,9 @@
 import re
 from string import ascii_uppercase
 
+_PERIODS = ("date", "week", "month", "quarter", "year")
 # Columns whose values say nothing of a store. Those of any other might, as a chain's or a region's do.
-OPEN_COLUMNS = ("product", "product_ids", "upc", "brand", "firm", "firm_ids", "category")
-OPEN_COLUMNS += ("date", "week", "month", "quarter", "year")
+OPEN_COLUMNS = ("product", "product_ids", "upc", "brand", "firm", "firm_ids", "category", *_PERIODS)
 
 _OPEN = "|".join(OPEN_COLUMNS)
 # A level may hold brackets of its own. Where they don't pair up, it is taken to run to the end.

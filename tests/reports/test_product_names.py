@@ -4,6 +4,8 @@ import polars as pl
 import pytest
 from matplotlib.figure import Figure
 
+from snfp.reports.cells import number
+from snfp.reports.elements import Table
 from snfp.reports.findings import findings
 from snfp.reports.latex import latex_table
 from snfp.reports.sections.substitution import substitution
@@ -42,6 +44,15 @@ def test_a_csv_file_keeps_the_ids_and_adds_the_labels(run, tmp_path):
         "'=Birch",
     ]
     assert (last["Product"], last["Product (label)"]) == ("0014", "")
+
+
+def test_in_latex_a_long_name_takes_its_own_line_where_the_numbers_leave_no_room(run):
+    def latex(numbers):
+        table = Table("t", "Title", ["Product", *["Elasticity"] * numbers], [["0011", *[number(1.0)] * numbers]] * 50)
+        return latex_table(run.names.within(table))
+
+    assert rf"\multicolumn{{8}}{{l}}{{{LONG}}}" in latex(7)
+    assert f"{LONG} & 1.000" in latex(2)
 
 
 def test_a_heat_map_shows_long_names_whole_and_numbers_its_columns(run):
