@@ -60,7 +60,6 @@ def keywords() -> dict[str, Any]:
         "micro": micro,
         "weights_by": "clustering_ids",
         "start": START,
-        "small_sample": False,
     }
 
 
@@ -193,7 +192,7 @@ def main() -> None:
 
     # As a user would: our own first step, and so other weights in the second.
     began = time.process_time()
-    table = snfp.estimate(**keywords()).tidy()
+    table = snfp.estimate(**keywords(), small_sample=False).tidy()
     own = f"snfp.estimate ({time.process_time() - began:.0f} CPU s)"
     cells = (
         [name, f"{value:.3g}", f"{table.estimate[name]:.3g} ({table.std_error[name]:.2g})"]

@@ -5,6 +5,7 @@ import re
 import shlex
 import sysconfig
 import tomllib
+from types import SimpleNamespace
 
 import polars as pl
 import psutil
@@ -175,3 +176,17 @@ def test_the_slurm_example_runs_against_a_stand_in_for_sbatch(study, tmp_path, m
     exec(f"{example}    inspect(cluster)\n", {"inspect": inspect})
     assert "PRIVATE KEY" not in (tmp_path / "job.sh").read_text()
     assert "PRIVATE KEY" not in (tmp_path / "runs" / "study" / "results.json").read_text()
+
+
+def test_the_petrin_example_is_the_benchmarks_model():
+    """It takes too long to run here, and `python -m benchmarks.petrin` runs it."""
+    import pandas as pd
+    import pyblp
+
+    from benchmarks import petrin
+
+    names = {"pd": pd, "pyblp": pyblp, "snfp": SimpleNamespace(estimate=dict)}
+    exec(*blocks("pyblp.md", "py"), names)
+    shown, run = names["petrin"], petrin.keywords()
+    assert all(shown.pop(table).equals(run.pop(table)) for table in ("data", "agents"))
+    assert shown == run

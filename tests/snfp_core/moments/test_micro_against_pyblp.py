@@ -1,6 +1,7 @@
 """Micro moments beside PyBLP's, on the same data and nodes."""
 
 import numpy as np
+import pandas as pd
 import pyblp
 import pytest
 from scipy.linalg import block_diag
@@ -9,7 +10,6 @@ from tests.snfp_core import panel
 from tests.snfp_core.test_pyblp import assert_at_their_optimum, assert_same_estimates, ours, solve, their_table, theirs
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Detected that the estimated covariance")]
-WEEKS = 6
 BY_ROW = {"weighting": "two_step", "weights_by": "row"}
 MICRO = {
     "buyers": {"mean": "income", "observations": 4000, "survey": "panel"},
@@ -76,7 +76,8 @@ def their_moments(data, values):
 
 def first_weights(problem):
     """The linear parameters at given tastes don't depend on how micro moments are weighted."""
-    return block_diag(np.linalg.inv(problem.products.ZD.T @ problem.products.ZD), np.eye(len(MICRO)))
+    sides = problem.products.ZD, problem.products.ZS
+    return block_diag(*(np.linalg.inv(z.T @ z) for z in sides if z.size), np.eye(len(MICRO)))
 
 
 def surveyed_values(problem, data, features):
@@ -91,22 +92,30 @@ def surveyed_values(problem, data, features):
 
 @pytest.mark.parametrize(
     "others",
-    [(), ("absorb", "clustered"), ("nests",), ("lognormal", "correlated"), ("nests", "rho_by_nest", "lognormal")],
+    [(), ("absorb", "clustered"), ("lognormal", "correlated", "supply"), ("nests", "rho_by_nest")],
     ids="+".join,
 )
 def test_estimates_errors_and_objective(others, many_shards):
     features = ("demographics", *others)
-    data, agents = panel.simulate(stores=6, weeks=WEEKS, noise=0.02, features=features)
+    data, agents = panel.simulate(stores=5, weeks=5, noise=0.02, features=features)
     data["market_size"] = size_of(data.market_ids)
-    problem, linear = theirs(data, agents, features)
+    supply = costs = None
+    if "supply" in features:
+        data = data.assign(
+            one=1.0, supply_instruments0=data.cost, supply_instruments1=data.rivals, supply_instruments2=1.0
+        )
+        supply, costs = {"costs": "0 + one + cost", "instruments": "rivals"}, pyblp.Formulation("0 + one + cost")
+    problem, linear = theirs(data, agents, features, costs)
     values = surveyed_values(problem, data, features)
     micro = {name: {**moment, "value": value} for (name, moment), value in zip(MICRO.items(), values, strict=True)}
-    result = ours(data, agents, features, micro=micro, pilot_markets=25, **BY_ROW)
+    result = ours(data, agents, features, micro=micro, pilot_markets=20, supply=supply, **BY_ROW)
 
     moments, table = their_moments(data, values), result.tidy()
     first = solve(problem, table.first_step, micro_moments=moments, W=first_weights(problem))
     second = solve(problem, table.estimate, micro_moments=moments, W=first.updated_W, center_moments=False)
-    assert_same_estimates(result, their_table(second, linear))
+    of_costs = pd.DataFrame({"estimate": second.gamma.ravel(), "std_error": second.gamma_se.ravel()})
+    of_costs.index = [f"gamma[{term}]" for term in second.gamma_labels]
+    assert_same_estimates(result, pd.concat([their_table(second, linear), of_costs]))
     assert_at_their_optimum(second)
     found = result.to_dict()
     assert found["diagnostics"]["objective"] == pytest.approx(second.objective.item(), rel=1e-4)
