@@ -12,7 +12,7 @@ from snfp_core.data.store import Arrays
 from snfp_core.errors import InputError
 from snfp_core.kernel.records import Floats, Indices
 from snfp_core.model.agents import AgentTable
-from snfp_core.model.expressions import ONE, Expression, Polynomial, reaches_outside, shown, times
+from snfp_core.model.expressions import ONE, Expression, Polynomial, column_named, reaches_outside, shown, times
 from snfp_core.model.factors import named_values, product_of
 from snfp_core.model.micro_statistics import COLUMNS, TRAITS, WEIGHTS, Statistics
 from snfp_core.results import MicroFit
@@ -31,8 +31,10 @@ class Column(NamedTuple):
 
 
 class Named(NamedTuple):
-    """A value that some condition names."""
+    """A value that some condition names. If no row has it, it is misspelt."""
 
+    column: str
+    value: str
     condition: str
     place: str
     of_agents: bool
@@ -54,10 +56,10 @@ class MicroColumns:
         sides = [(factors, place, True) for factors, place in self.traits.items()]
         sides += [(column.factors + column.markets, place, False) for column, place in self.columns.items()]
         found = (
-            Named(condition, place, of_agents)
+            Named(column_named(name), value, f"{name.id} == {value!r}", place, of_agents)
             for factors, place, of_agents in sides
             for factor in factors
-            for condition in named_values(factor)
+            for name, value in named_values(factor)
         )
         return list(dict.fromkeys(found))
 
@@ -76,7 +78,7 @@ class MicroColumns:
                 raise InputError(f"{place}: {spelt(factors)} is missing or infinite for some agents. Fill it in.")
         matches = [
             np.nansum(product_of([condition], agents if of_agents else frame, place))
-            for condition, place, of_agents in self.named
+            for _, _, condition, place, of_agents in self.named
         ]
         return {TRAITS: traits, COLUMNS: columns, WEIGHTS: weights, MATCHES: np.array(matches, float)}
 

@@ -1,9 +1,10 @@
 """Micro moments' values in a table of purchases, with a covariance that is clustered by household."""
 
 import re
-from collections.abc import Sequence
+import unicodedata
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,8 @@ from snfp_core.runner import Runner
 from snfp_core.wording import counted
 
 _FEWEST_HOUSEHOLDS = 20
+_WEIGHT_NAMES = ("weights", "weight")
+_NOTHING = ("", "na", "n/a", "nan", "none", "null", ".")  # in place of a product
 _MANY = 0.05  # of the rows
 
 
@@ -85,9 +88,17 @@ class Panel:
         traits, columns, markets = (variables_of(sum(side, ())) for side in sides)
         return traits, columns, markets
 
+    @cached_property
+    def _names(self) -> dict[str, str]:
+        """The table's column for each name that may be wanted, whatever its letter case."""
+        columns = {_folded(column): column for column in reversed(self.table.columns)}
+        wanted = [self.household, *PRODUCT_NAMES, *_WEIGHT_NAMES, *chain(*self._variables)]
+        found = {name: name if name in self.table.columns else columns.get(_folded(name)) for name in wanted}
+        return {name: column for name, column in found.items() if column is not None}
+
     @property
     def _product(self) -> str | None:
-        return _found(PRODUCT_NAMES, self.table.columns)
+        return next((name for name in PRODUCT_NAMES if name in self._names), None)
 
     @property
     def _links_products(self) -> bool:
@@ -95,17 +106,28 @@ class Panel:
 
     def _require_columns(self) -> None:
         traits, columns, markets = self._variables
-        household = _found([self.household], self.table.columns) or self.household
-        require_columns([household, *traits], self.table.columns, self.place)
+        require_columns([self.household, *traits], [*dict.fromkeys([*self.table.columns, *self._names])], self.place)
         wanted = [*([] if self._links_products else columns), *([] if self.table.by else markets)]
-        if lacking := [name for name in wanted if name not in self.table.columns]:
+        if lacking := [name for name in wanted if name not in self._names]:
             raise InputError(
                 f"{self.place}: the table has no column {lacking[0]!r}. Add it, or add the columns that name each "
                 "purchase's market and product, so that it can be taken from the markets."
             )
 
-    def _part(self, index: int) -> _Part:
+    def _read(self, index: int) -> pd.DataFrame:
+        """With names, and the values that conditions name, spelt as the moments spell them."""
         rows = self.table.read(index)
+        rows = rows.assign(**{name: rows[column] for name, column in self._names.items()})
+        for name in {named.column for named in self.columns.named} & set(rows):
+            values = [named.value for named in self.columns.named if named.column == name]
+            spellings = {_folded(value): value for value in values}
+            if len(spellings) == len(set(values)) and not pd.api.types.is_numeric_dtype(rows[name]):
+                others = {found: spellings.get(_folded(found), found) for found in rows[name].dropna().unique()}
+                rows = rows.assign(**{name: rows[name].map(others)})
+        return rows
+
+    def _part(self, index: int) -> _Part:
+        rows = self._read(index)
         of_markets = None
         if self.table.by:
             rows, of_markets, products = self._linked(index, rows)
@@ -130,9 +152,8 @@ class Panel:
 
         among = values @ (self.columns.statistics.parts[0] * self.moments[:, None]).T
         weights = self._weights(rows)[:, None]
-        household = _found([self.household], self.table.columns) or self.household
         households, sums = sum_by_key(
-            id_keys(rows, [household], self.place), np.hstack([weights * values, among * (weights > 0)])
+            id_keys(rows, [self.household], self.place), np.hstack([weights * values, among * (weights > 0)])
         )
         return _Part(households, sums, np.array([len(rows), named.sum(), bought.sum()]))
 
@@ -158,7 +179,7 @@ class Panel:
         return rows, frame.iloc[starts[market]], frame.iloc[places].set_axis(places)
 
     def _weights(self, rows: pd.DataFrame) -> Floats:
-        name = _found(["weights", "weight"], self.table.columns)
+        name = next((name for name in _WEIGHT_NAMES if name in self._names), None)
         if name is None:
             return np.ones(len(rows))
         weights = pd.to_numeric(rows[name], errors="coerce").to_numpy(float, na_value=np.nan)
@@ -167,7 +188,7 @@ class Panel:
 
     def _refuse(self, bad: Flags, rows: pd.DataFrame, problem: str) -> None:
         if bad.any():
-            household = as_text(rows[_found([self.household], self.table.columns)].iloc[bad.argmax()])
+            household = as_text(rows[self.household].iloc[bad.argmax()])
             raise InputError(f"{self.place}: {problem} for household {household}. Correct it, or leave those rows out.")
 
     def _account(self, rows: float, named: float, bought: float) -> list[Notice]:
@@ -203,17 +224,14 @@ class Panel:
         return [notice("purchases_left_out", cause, severity="caution" if many else "note")]
 
 
-def _found(names: Sequence[str], columns: Sequence[str]) -> str | None:
-    """The column that has one of these names, whatever its letter case."""
-    folded = {str(column).casefold(): column for column in reversed(columns)}
-    return next(
-        (name if name in columns else folded[name.casefold()] for name in names if name.casefold() in folded), None
-    )
+def _folded(value: object) -> str:
+    """The form in which another table's ids are compared: 007 is 7, and letter case doesn't count."""
+    return re.sub(r"^0*([0-9]+?)(\.0)?$", r"\1", unicodedata.normalize("NFKC", as_text(value)).strip().lower())
 
 
 def _filled(column: pd.Series) -> Flags:
     codes, distinct = pd.factorize(column)
-    return np.array([*(bool(as_text(value).strip()) for value in distinct), False])[codes]
+    return np.array([*(_folded(value) not in _NOTHING for value in distinct), False])[codes]
 
 
 def _places(markets: Indices, products: pd.Series, wanted_markets: Indices, wanted: pd.Series) -> Indices:
@@ -221,8 +239,7 @@ def _places(markets: Indices, products: pd.Series, wanted_markets: Indices, want
 
     def keys(market: Indices, column: pd.Series, exact: bool) -> pd.Index:
         codes, distinct = pd.factorize(column, use_na_sentinel=False)
-        texts = [as_text(value).strip() for value in distinct]
-        texts = texts if exact else [re.sub(r"^0*([0-9]+?)(\.0)?$", r"\1", text.lower()) for text in texts]
+        texts = map(as_text if exact else _folded, distinct)
         return pd.Index(joint_keys([market.astype(np.uint64), text_keys(texts)[codes]]))
 
     exact = not keys(markets, products, False).is_unique

@@ -42,14 +42,14 @@ def product_of(factors: Iterable[str], frame: pd.DataFrame, place: str) -> Float
     return np.where(zero, 0.0, product)
 
 
-def named_values(factor: str) -> Iterator[str]:
-    """A condition for each text that the factor compares a column with. If no row meets it, the text is misspelt."""
+def named_values(factor: str) -> Iterator[tuple[ast.Name, str]]:
+    """Each column that the factor compares with a text, and that text."""
     for node in ast.walk(ast.parse(factor, mode="eval")):
         match node:
-            case ast.Compare(left=ast.Name(id=name), ops=[ast.Eq() | ast.NotEq() | ast.In() | ast.NotIn()]):
+            case ast.Compare(left=ast.Name() as name, ops=[ast.Eq() | ast.NotEq() | ast.In() | ast.NotIn()]):
                 for item in ast.walk(node.comparators[0]):
                     if isinstance(item, ast.Constant) and isinstance(item.value, str):
-                        yield f"{name} == {item.value!r}"
+                        yield name, item.value
 
 
 def _number(node: ast.expr, frame: pd.DataFrame) -> Floats:

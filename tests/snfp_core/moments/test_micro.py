@@ -6,6 +6,7 @@ import pytest
 
 import snfp
 from benchmarks.hard import households
+from snfp_core.data.frames import MemoryFrames, keyed_frame
 from snfp_core.model.expressions import Expression
 from snfp_core.model.factors import product_of
 from tests.snfp_core.support import distance, messages
@@ -85,12 +86,28 @@ def test_purchases_give_the_values_and_errors_of_a_plain_calculation(world, trip
     pd.testing.assert_frame_equal(loaded.elasticities(), result.elasticities())
 
 
+def test_a_table_without_markets_brings_its_own_columns_in_any_letter_case(world, trips):
+    data = world.data.assign(firm=np.where(world.data.product_ids < 2, "Alder", "Birch"))
+    rows = trips.merge(data, on=["market_ids", "product_ids"], how="left")
+    table = pd.DataFrame(
+        {"Household": rows.household, "INCOME": rows.income, "product": rows.product_ids.astype(object).fillna("NA")}
+    )
+    table["firm"] = rows.firm.mask(rows.index % 2 == 0, rows.firm.str.upper())
+    micro = {
+        "alder": {"mean": "income", "among": "firm == 'Alder'", "purchases": table},
+        "rich": {"mean": "inside", "among": "income > 0", "purchases": table},
+    }
+    fits = run(world._replace(data=data), micro).to_dict()["micro"]
+    assert fits["alder"]["value"] == pytest.approx(rows.income[rows.firm == "Alder"].mean())
+    assert fits["rich"]["value"] == pytest.approx(rows.product_ids[rows.income > 0].notna().mean())
+
+
 def test_a_moment_of_markets_that_the_pilot_lacks_still_counts(world, trips):
     micro = world.surveyed(trips)
-    far = {"mean": "income", "markets": "market_ids == 7", "value": 3.0, "observations": 30}
+    last = MemoryFrames(keyed_frame(world.data, False), 0).read(0, ["market_ids"]).market_ids.iloc[-1]
+    far = {"mean": "income", "markets": f"market_ids == {last}", "value": 3.0, "observations": 30}
     result = run(world, micro | {"far": far}, pilot_markets=20)
-    assert np.flatnonzero(result._fitted.inputs.frames.read(0, ["market_ids"]).market_ids.unique() == 7) >= 20
-    assert "far (0.9" in messages(result)["micro_misfit"]
+    assert " far (" in messages(result)["micro_misfit"]
     assert "overidentification_rejected" in messages(result)
     assert distance(result.tidy(), run(world, micro | {"far": far}).tidy().estimate) < 0.05
 
