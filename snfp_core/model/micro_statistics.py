@@ -13,7 +13,6 @@ from snfp_core.data.store import Arrays
 from snfp_core.kernel.nested_records import RHOS, Rhos
 from snfp_core.kernel.pieces import Pieces, add_pieces, buffers_for
 from snfp_core.kernel.records import Flags, Floats, Indices, Rule, Tastes, workspace
-from snfp_core.kernel.simd import LANES
 from snfp_core.model.inverted import Inversion
 
 # A block's arrays for F traits and H columns.
@@ -78,10 +77,8 @@ class Statistics:
         work = workspace(block, rule, tastes)
         add_pieces(block, rule, tastes, rhos, np.array(theta2, float), solved.delta, pieces, work, scratch, out)
 
-        sums, lower, slopes = (values.reshape(len(self.trait_of), -1, LANES).sum(axis=2) for values in out[:3])
-        if solved.slopes.size:
-            slopes += out.pulls.T @ solved.slopes
-        return PieceSums(sums[:, 0], lower + np.tril(lower, -1).T, slopes)
+        slopes = out.slopes + out.pulls.T @ solved.slopes if solved.slopes.size else out.slopes
+        return PieceSums(out.sums, out.squares + np.tril(out.squares, -1).T, slopes)
 
     def without_tastes(self, arrays: Arrays) -> PieceSums:
         """The same if every consumer chose in proportion to the market's shares, which needs no parameters."""

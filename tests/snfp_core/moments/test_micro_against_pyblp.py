@@ -98,6 +98,9 @@ def surveyed_values(problem, data, features):
 def test_estimates_errors_and_objective(others, many_shards):
     features = ("demographics", *others)
     data, agents = panel.simulate(stores=5, weeks=5, noise=0.02, features=features)
+    if not others:  # more consumers than the kernel takes at once
+        agents = pd.concat([agents.assign(income=agents.income + shift) for shift in (-0.1, 0.1)])
+        agents["weights"] /= 2
     data["market_size"] = size_of(data.market_ids)
     supply = costs = None
     if "supply" in features:
