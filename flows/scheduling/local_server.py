@@ -96,7 +96,7 @@ class LocalServer:
             "PREFECT_API_AUTH_STRING": self.password,
             "PREFECT_API_URL": f"{self.address}/api",
             "PREFECT_HOME": str(self._folder),
-            "PREFECT_SERVER_DATABASE_CONNECTION_URL": f"sqlite+aiosqlite:///{self._folder / server_process.DATABASE}",
+            "PREFECT_SERVER_DATABASE_CONNECTION_URL": f"sqlite+aiosqlite:///{server_process.DATABASE}",
             "PREFECT_SERVER_DATABASE_MIGRATE_ON_START": "false",
             "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false",
             "PREFECT_SERVER_API_CORS_ALLOWED_ORIGINS": self.address,

@@ -21,6 +21,7 @@ def main(descriptor: int, lasting: bool) -> None:
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     os.umask(0o077)
     folder = Path(os.environ["PREFECT_HOME"])
+    os.chdir(folder)  # the database's URL is relative, since a `?` or `%` in a folder's name would redirect it
     _keep_from_cleaners(folder)
     with without_collecting():
         import uvicorn

@@ -108,7 +108,9 @@ def home(tmp_path_factory):
     (folder / ".prefect" / "prefect.db").write_text("the user's own")
     cache = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"  # where the kernel is already compiled
     umask = os.umask(0o022)
-    yield {"HOME": folder, "TMPDIR": tmp_path_factory.mktemp("temporary"), "XDG_CACHE_HOME": cache}
+    temporary = tmp_path_factory.mktemp("temporary") / "[a]? 50%20 #1"  # which a URL would misread
+    temporary.mkdir()
+    yield {"HOME": folder, "TMPDIR": temporary, "XDG_CACHE_HOME": cache}
     os.umask(umask)
 
 
