@@ -174,6 +174,8 @@ class Result:
 
         It takes the keywords of `scenario`. The firms that it names, and the 30 largest, have 95% intervals.
         """
+        if not (self._substitution.roles.firm or self._substitution.roles.product):
+            raise InputError("The data name neither firms nor products. Add a column firm_ids, or use scenario().")
         played = self._play(price_change, merge, cost_change, tax, unit_tax, remove)
         ends = pd.DataFrame.from_dict(played.outcome()["firms"], "index", float)
         table = played.by_firm().join(ends.filter(regex="_(std_error|lower|upper)$")).dropna(axis="columns", how="all")

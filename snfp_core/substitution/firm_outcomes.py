@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from snfp_core.data.frames import as_text
-from snfp_core.kernel.records import Floats, Indices
+from snfp_core.kernel.records import Flags, Floats, Indices
 from snfp_core.settings import Scenario
 from snfp_core.substitution.aftermath import Aftermath
 from snfp_core.substitution.fitted_demand import FittedDemand
@@ -43,7 +43,7 @@ def sums_by_firm(after: Aftermath) -> pd.DataFrame:
     shocked = priced & np.isfinite(passed_on) & (cost_changes != 0)
     with np.errstate(all="ignore"):
         rises = after.prices / demand.prices - 1
-        terms = {
+        terms: dict[str, tuple[Flags, Floats | float]] = {
             "rows": (solved, 1.0),
             "shares_before": (solved, shares),
             "shares_after": (solved, columns["share_after"]),

@@ -166,7 +166,7 @@ def _matrices(jacobians: Dense | Factored, ownership: Ownership) -> Iterator[tup
 def _solve(matrices: Floats, right: Floats) -> Floats:
     """Many systems at once, with NaN for any that is singular."""
     with suppress(np.linalg.LinAlgError):
-        return np.linalg.solve(matrices, right)
+        return np.asarray(np.linalg.solve(matrices, right), float)
     if len(matrices) == 1:
         return np.full(right.shape, np.nan)
     return np.concatenate([_solve(one[None], side[None]) for one, side in zip(matrices, right, strict=True)])

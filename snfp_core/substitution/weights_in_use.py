@@ -9,6 +9,7 @@ from snfp_core.errors import InputError, suggest
 from snfp_core.model.conduct import conduct_columns, ownership_of
 from snfp_core.model.profit_weights import PLACE, ProfitWeights, period_names
 from snfp_core.notices import Notice, notice
+from snfp_core.notices.kinds import Severity
 from snfp_core.runner import Runner
 from snfp_core.settings import Conduct
 from snfp_core.wording import counted
@@ -47,7 +48,7 @@ def check_weights(conduct: Conduct, frames: Frames, run: Runner) -> list[Notice]
         )
     if doubts and not weighted:
         raise InputError(f"{PLACE}: no weight applies in any market. {' '.join(doubts)} Correct the table.")
-    severity = "grave" if misspelt else "caution"
+    severity: Severity = "grave" if misspelt else "caution"
     return [notice("unmatched_weights", f"{PLACE}: {' '.join(doubts)}", severity=severity)] if doubts else []
 
 
@@ -66,6 +67,6 @@ def _survey(conduct: Conduct, frames: Frames, index: int) -> tuple[set[str], lis
     offsets = market_offsets(frame)
     uncovered = offsets[:-1][table.period_of_markets(frame, offsets) < 0]
     periods = period_names(frame.iloc[uncovered[:1]], table.data_columns(frames.columns))
-    weighted = np.count_nonzero(ownership_of(conduct, frame, offsets).weights) - len(frame)
+    weighted = int(np.count_nonzero(ownership_of(conduct, frame, offsets).weights)) - len(frame)
     firms = set(map(as_text, frame[roles.firm or roles.product].dropna().unique()))
     return firms, [len(offsets) - 1, len(uncovered), weighted], "".join(periods)

@@ -31,4 +31,5 @@ def test_both_remedies_find_demand_more_elastic_than_dropping_the_zeros_does(
     for remedy in (results, fast):
         assert remedy["elasticities"]["own_price_mean"] < dropped["elasticities"]["own_price_mean"] < -1
     assert results["rows"] == corner.height > 4 * pooled["rows"]
-    assert results["scenarios"]["miller_coors"]["price_change_mean"] > 0
+    merger = results["scenarios"]["miller_coors"]
+    assert merger["firms"]["Coors"]["price_change_mean"] > 3 * merger["price_change_mean"] > 0

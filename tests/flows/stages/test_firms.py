@@ -24,7 +24,7 @@ WEIGHTS = "Firm;Other;Weight;Quarter\nNorth;South;0,5;2020Q1\nSouth;North;0,2;20
 
 
 @pytest.mark.slow
-def test_weights_by_quarter_shape_markups_and_scenarios(tmp_path, run_here):
+def test_weights_by_quarter_shape_markups_and_scenarios(tmp_path, run_here, request):
     config = write_project(tmp_path, SCENARIOS, sales_table(stores=6))
     edit(config, 'random = "0 + price"\n', "")
     edit(config, "settle_seconds = 0", "settle_seconds = 0\nweek_one = 2020-01-05")
@@ -56,7 +56,7 @@ def test_weights_by_quarter_shape_markups_and_scenarios(tmp_path, run_here):
     np.testing.assert_allclose(shown["Price change (%)"][rises.index], 100 * rises)
 
     (tmp_path / "weights.csv").write_text(WEIGHTS.replace("South;North", "South;Norht"))
-    assert "Did you mean" not in printed
+    request.getfixturevalue("no_report")
     assert "such as 'Norht'" in " ".join(run_here("run", config).split())
     again = results_of(config)
     assert again["markups"]["markup_mean"] < results["markups"]["markup_mean"]

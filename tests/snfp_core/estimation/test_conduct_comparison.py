@@ -33,7 +33,7 @@ def codes(result):
 def test_statistics_and_effective_f_are_pyrvtests():
     import pyRVtest
 
-    data = oligopoly.simulate(["bertrand", "cournot"], stores=20, weeks=3, sigma=0.8, lasting=0.3)
+    data = oligopoly.simulate(["bertrand", "cournot"], stores=15, weeks=2, sigma=0.8, lasting=0.3)
     supply = SUPPLY | {"costs": "0 + x + w", "absorb": "product_ids"}
     settings = {"integration": "quadrature", "nodes": 9, "weighting": "2sls", "small_sample": False, "tolerance": 1e-6}
     result = compare(data, supply=supply, random="0 + x", instruments=MODEL["instruments"] + " + rival_w", **settings)

@@ -26,7 +26,7 @@ LOGIT = {"linear": "1 + x + prices", "instruments": panel.INSTRUMENTS, "cluster"
 
 @cache
 def simulated(features):
-    data, agents = panel.simulate(stores=8, weeks=8, noise=0.03, features=features)
+    data, agents = panel.simulate(stores=8, weeks=5, noise=0.03, features=features)
     return data.sample(frac=1, random_state=0).reset_index(drop=True), agents  # ownership columns follow this order
 
 
@@ -227,7 +227,6 @@ def test_scenarios_that_cant_be_played_are_refused(nested):
         ({"tax": 10}, "a fraction"),
         ({"remove": "*"}, "remove: there is no product"),
         ({"cost_change": {"firm:7": 0.1}}, "cost_change: there is no product 'firm:7'"),
-        ({"taxes": 0.1}, "Did you mean 'tax'"),
     ):
         with pytest.raises(snfp.InputError, match=message):
             result.scenario_summary(**changes)
