@@ -11,6 +11,7 @@ from snfp_core.design.collinearity import causes
 from snfp_core.design.formulation import formulate_costs
 from snfp_core.design.naming import name_terms
 from snfp_core.design.problem import OWNERS, PRICE_SLOPES, PRICES, PROFIT_WEIGHTS, Problem, SupplySide
+from snfp_core.design.share_columns import made_from_shares
 from snfp_core.design.source import Source
 from snfp_core.design.utility import Utility
 from snfp_core.errors import InputError
@@ -40,7 +41,10 @@ class CostDraft:
                 f"[supply]: the shares are part of {', '.join(utility.from_shares)}, so there are no markups. "
                 "Take such terms out of [model], or remove [supply]."
             )
-        formulation = formulate_costs(spec, frames.columns)
+        by_name = formulate_costs(spec, frames.columns)
+        roles, names = by_name.roles, [*by_name.linear.variables, *by_name.instrument_variables]
+        from_shares = made_from_shares(frames.read(0, ["_key", roles.share, roles.price, *names]), names, roles)
+        formulation = formulate_costs(spec, frames.columns, from_shares)
         builder = Builder(formulation.calls, formulation.roles, scratch).surveyed(frames, run)
         source = Source(frames, formulation, builder).settled(run)
         sample = source.read(0)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from snfp_core.data.frames import Roles, require_columns
 from snfp_core.design.clustering import Clustering
@@ -101,7 +101,7 @@ def formulate(spec: Spec, columns: Sequence[str], from_shares: Sequence[str] = (
     return formulation
 
 
-def formulate_costs(spec: Spec, columns: Sequence[str]) -> Formulation:
+def formulate_costs(spec: Spec, columns: Sequence[str], from_shares: Sequence[str] = ()) -> Formulation:
     """The formulas of [supply], with the cost terms as the linear ones."""
     assert spec.supply is not None
     supply, roles, place = spec.supply, Roles.of(columns), "[supply] instruments"
@@ -115,8 +115,8 @@ def formulate_costs(spec: Spec, columns: Sequence[str]) -> Formulation:
         calls=tuple(calls),
         effects=_effects(supply.absorb),
         clustering=Clustering.of(spec.estimation, columns),
-        endogenous=(roles.price, roles.share),
-        from_shares=(roles.share,),
+        endogenous=(roles.price, roles.share, *from_shares),
+        from_shares=(roles.share, *from_shares),
         table="[supply]",
     )
     require_columns(formulation.linear.variables, columns, "[supply] costs")
@@ -125,12 +125,19 @@ def formulate_costs(spec: Spec, columns: Sequence[str]) -> Formulation:
     if moving := sorted(formulation.linear.unvouched_variables.intersection(formulation.endogenous)):
         raise InputError(
             f"[supply] costs: {moving[0]!r} moves with the cost shock, and marginal costs must be constant. Take it "
-            "out. If it cancels in the term, wrap the term in exogenous()."
+            "out. If it cancels in the term, or to take it as given as PyBLP would, wrap the term in exogenous()."
         )
     _refuse_endogenous_instruments(formulation)
     if predicting := [call.text for call in calls if call.predicts(roles)]:
         raise InputError(f"{place}: {predicting[0]} is built from prices, which move with the cost shock. Take it out.")
-    return formulation
+    other_prices = {*formulation.lags, *(call.text for call in calls if call.column in formulation.endogenous)}
+    for formula in (formulation.linear, formulation.instruments):
+        if shared := sorted(other_prices & formula.unvouched_variables):
+            raise InputError(
+                f"{formula.place}: {shared[0]} serves demand because it shares this row's cost shock, and so can't "
+                "serve supply. Take it out, or wrap it in exogenous() if you hold that it shares none."
+            )
+    return replace(formulation, endogenous=())  # what is left of those, the user has vouched for
 
 
 def _effects(absorb: Sequence[str]) -> dict[str, list[str]]:

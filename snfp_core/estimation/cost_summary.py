@@ -42,7 +42,7 @@ def cost_summary(
         "assumed_covariance": spec.supply.covariance,
     }
     if spec.supply.covariance is not None:
-        slopes = _slopes_in_covariance(passes, fit) * rows
+        slopes = sensitivity(fit.sums.G, fit.weight_root, fit.free).A[:, passes.place_of(Covariance)] * rows
         summary["covariance_slopes"] = {
             name: float(slopes[parameters.names.index(name)]) for name in parameters.names_of(parameters.endogenous)
         }
@@ -58,12 +58,6 @@ def _block_sums(passes: Passes, theta: Floats, index: int) -> Floats:
     clipped = supply.side.transformed(costs.arrays[PRICES], solved.markups.values).clipped
     xi, omega = demand.residuals[rows], costs.residuals[rows]
     return np.array([rows.sum(), clipped[rows].sum(), xi @ xi, omega @ omega, xi @ omega])
-
-
-def _slopes_in_covariance(passes: Passes, fit: Fit) -> Floats:
-    """The estimate's derivative in the assumed covariance, for each row."""
-    before = passes.families[: [isinstance(family, Covariance) for family in passes.families].index(True)]
-    return sensitivity(fit.sums.G, fit.weight_root, fit.free).A[:, sum(len(family.names) for family in before)]
 
 
 def _clipping(summary: SupplySummary) -> Iterator[Notice]:

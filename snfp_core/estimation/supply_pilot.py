@@ -3,6 +3,7 @@
 Markups have a pole where demand stops sloping downward, and no search crosses it. So every start is on the right side.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -12,16 +13,20 @@ from snfp_core.data.store import Store
 from snfp_core.design.problem import PRICE_SLOPES, Problem
 from snfp_core.errors import ConvergenceError
 from snfp_core.estimation.pilot import Pilot, first_scheme, run_pilot, schemes_for, usual_starts
-from snfp_core.estimation.search import MOST_FAILURES
+from snfp_core.estimation.search import MOST_FAILURES, Search
 from snfp_core.inference.sandwich import sensitivity
 from snfp_core.kernel.records import Floats
 from snfp_core.model.parameters import Parameters
-from snfp_core.moments.passes import Passes
+from snfp_core.moments.covariance import Covariance
+from snfp_core.moments.passes import Passes, Sums
 from snfp_core.moments.registry import is_identified, parameters_of
+from snfp_core.moments.solutions import Solutions
 from snfp_core.runner import Runner
 from snfp_core.settings import Spec
 
 _STEEP = 3.0  # Cauchy and Schwarz put the logit's lower root within 1 + sqrt(2) of these units
+_TOLERANCE = 0.5  # standard errors
+_MOST_PASSES = 30
 
 
 def run_supply_pilot(problem: Problem, spec: Spec, store: Store, run: Runner) -> Pilot:
@@ -39,7 +44,9 @@ def run_supply_pilot(problem: Problem, spec: Spec, store: Store, run: Runner) ->
         markets, scheme = pilot.markets, pilot.scheme
         starts = [np.pad(theta, (0, len(problem.terms.costs))) for theta in (pilot.theta, *pilot.rivals)]
         if problem.supply.settings.covariance is not None:
-            starts = list(map(steep, starts))
+            # Users of the restriction often have no real price instrument, and then that estimate says little.
+            tastes = [mildest] if pilot.held.any() else [mildest, starts[0]]
+            starts = list(map(steep, tastes if parameters.entries else tastes[:1]))
     if given := spec.estimation.start:
         own = np.where(parameters.in_theta2, usual[0], starts[0])
         starts.append(np.array([given.get(name, value) for name, value in zip(parameters.names, own, strict=True)]))
@@ -57,6 +64,11 @@ def run_supply_pilot(problem: Problem, spec: Spec, store: Store, run: Runner) ->
             "No start for the supply moments: demand slopes upward for some products, so that they have no markups. "
             "Make the price coefficient lognormal under [model], or give a start for it under [estimation] start."
         )
+    if problem.supply.settings.covariance is not None and (parameters.linear & parameters.free).any():
+        with store.scratch() as scratch:
+            whole = Passes.over(problem, parameters, scheme, spec.seed)
+            whole = replace(whole, solutions=Solutions(scratch)).refitted(found[0], scratch, run)
+            found = [_near_the_root(whole, parameters, complete, run, theta) for theta in found]
     return Pilot(
         markets=markets,
         theta=found[0],
@@ -111,3 +123,24 @@ def _completed(passes: Passes, parameters: Parameters, run: Runner, theta: Float
     if sums.failures > MOST_FAILURES * passes.blocks.markets:
         return None
     return sums.theta - sensitivity(sums.G, passes.first_root, parameters.linear & parameters.free).A @ sums.g
+
+
+def _near_the_root(
+    passes: Passes, parameters: Parameters, complete: Callable[[Floats], Floats | None], run: Runner, start: Floats
+) -> Floats:
+    """A search in which the other moments alone set the linear parameters.
+
+    The covariance is a product of two residuals, so it is linear in beta and gamma together only where both nearly
+    fit. Far from there, a search that took it for linear would be led astray.
+    """
+    row, linear, root = passes.place_of(Covariance), parameters.linear & parameters.free, passes.first_root
+    others = np.delete(root, row, axis=0)
+
+    def evaluate(theta: Floats) -> Sums:
+        completed = complete(theta)
+        sums = passes.sums(theta if completed is None else completed, run, "Pilot")
+        G = sums.G.copy()
+        G[row] -= G[row] @ sensitivity(G, others, linear).A @ G  # the linear parameters follow the rest
+        return replace(sums, G=G)
+
+    return Search(evaluate, parameters, root, _TOLERANCE, _MOST_PASSES).minimise(start).theta

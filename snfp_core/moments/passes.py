@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -104,6 +104,11 @@ class Passes:
             if variances[part].mean() > 0 and variances[parts[0]].mean() > 0:
                 root[part] *= np.sqrt(variances[parts[0]].mean() / variances[part].mean())
         return root
+
+    def place_of(self, kind: type) -> int:
+        """Of the first moment of this kind of family."""
+        before = takewhile(lambda family: not isinstance(family, kind), self.families)
+        return sum(len(family.names) for family in before)
 
     @property
     def supply(self) -> Supply | None:

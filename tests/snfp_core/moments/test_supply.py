@@ -57,6 +57,33 @@ def test_without_an_instrument_price_is_the_lower_root(covariance, cost_effects)
     assert covariance or result.tidy().estimate["prices"] == pytest.approx(-31.671461, abs=1e-6)
 
 
+@pytest.mark.parametrize("unit", [1, 10, 100])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_root_is_found_where_each_side_has_terms_of_its_own(seed, unit):
+    data = bertrand.simulate(300, sigma=0.0, seed=seed)
+    data["prices"] *= unit
+    result = snfp.estimate(data, "1 + prices + x", supply={"costs": "1 + x + w", "covariance": 0.0}, tolerance=1e-5)
+
+    def left_by(names, values):
+        columns = data.assign(one=1.0)[["one", *names]].to_numpy()
+        return values - columns @ np.linalg.lstsq(columns, values)[0]
+
+    inverse = 1 / (1 - data.groupby(["market_ids", "firm_ids"]).shares.transform("sum"))
+    h, p = (left_by(["x"], values) for values in (support.log_odds(data), data.prices))
+    q, inverse = (left_by(["x", "w"], values) for values in (data.prices, inverse))
+    lower = np.roots([p @ q, p @ inverse - h @ q, -h @ inverse]).min()
+    assert result.tidy().estimate["prices"] == pytest.approx(lower, rel=1e-5)
+
+
+def test_a_cost_term_that_the_user_vouches_for_instruments_itself(data):
+    data = data.assign(ratio=data.w / data.prices)
+    plain, vouched = (
+        snfp.estimate(data, "1 + prices + x", instruments="w", supply={"costs": term}).tidy().estimate
+        for term in ("w", "exogenous(prices * ratio)")
+    )
+    np.testing.assert_allclose(vouched, plain)
+
+
 def test_of_two_negative_roots_the_upper_is_named_and_none_is_refused():
     """The firm's share is high where its small products sell little, so both roots are negative."""
     rng = np.random.default_rng(0)
@@ -157,6 +184,10 @@ def test_rows_without_a_supply_instrument_are_counted(data):
     [
         ({"supply": {"costs": "1 + ww"}}, r"\[supply\] costs: .*'ww'"),
         ({"supply": {"costs": "1 + shares"}}, r"\[supply\] costs: 'shares' moves with the cost shock"),
+        ({"supply": {"costs": "1 + log(sold)"}}, r"\[supply\] costs: 'sold' moves with the cost shock"),
+        ({"supply": {"instruments": "sold"}}, r"\[supply\] instruments: 'sold' is endogenous \(it is made from"),
+        ({"supply": {"instruments": "hausman(prices)"}}, r"hausman\(prices\) serves demand because"),
+        ({"supply": {"instruments": "lag_price"}}, "lag_price serves demand because"),
         ({"supply": {"costs": "log(w - 5)"}}, r"\[supply\]: 'log\(w - 5\)' is infinite or undefined"),
         ({"supply": {"instruments": "prices"}}, r"\[supply\] instruments: 'prices' is endogenous"),
         ({"supply": {"instruments": "local(prices)"}}, r"\[supply\] instruments: local\(prices\) is built from prices"),
@@ -170,4 +201,4 @@ def test_rows_without_a_supply_instrument_are_counted(data):
 )
 def test_bad_settings_name_their_place(data, changes, message):
     with pytest.raises(snfp.InputError, match=message):
-        snfp.estimate(data, **bertrand.MODEL | changes)
+        snfp.estimate(data.assign(sold=1e4 * data.shares), **bertrand.MODEL | changes)
