@@ -4,6 +4,7 @@ Markups have a pole where demand stops sloping downward, and no search crosses i
 """
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from functools import partial
 
@@ -64,7 +65,7 @@ def run_supply_pilot(problem: Problem, spec: Spec, store: Store, run: Runner) ->
             "No start for the supply moments: demand slopes upward for some products, so that they have no markups. "
             "Make the price coefficient lognormal under [model], or give a start for it under [estimation] start."
         )
-    if problem.supply.settings.covariance is not None and (parameters.linear & parameters.free).any():
+    if problem.supply.settings.covariance is not None and len(parameters.names) > 1:
         with store.scratch() as scratch:
             whole = Passes.over(problem, parameters, scheme, spec.seed)
             whole = replace(whole, solutions=Solutions(scratch)).refitted(found[0], scratch, run)
@@ -137,10 +138,15 @@ def _near_the_root(
     others = np.delete(root, row, axis=0)
 
     def evaluate(theta: Floats) -> Sums:
-        completed = complete(theta)
+        completed = complete(theta) if linear.any() else None
         sums = passes.sums(theta if completed is None else completed, run, "Pilot")
         G = sums.G.copy()
         G[row] -= G[row] @ sensitivity(G, others, linear).A @ G  # the linear parameters follow the rest
         return replace(sums, G=G)
 
-    return Search(evaluate, parameters, root, _TOLERANCE, _MOST_PASSES).minimise(start).theta
+    # Price moves first. So far from its root, tastes would spread to make up for it, and stay at a false optimum.
+    price_alone = copy(parameters)
+    price_alone.free = parameters.free & ~parameters.in_theta2
+    for searched in (price_alone, parameters) if parameters.entries and linear.any() else (price_alone,):
+        start = Search(evaluate, searched, root, _TOLERANCE, _MOST_PASSES).minimise(start).theta
+    return start

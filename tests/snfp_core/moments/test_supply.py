@@ -75,6 +75,13 @@ def test_the_root_is_found_where_each_side_has_terms_of_its_own(seed, unit):
     assert result.tidy().estimate["prices"] == pytest.approx(lower, rel=1e-5)
 
 
+def test_tastes_dont_run_off_while_price_is_far_from_its_root():
+    data = bertrand.simulate(300, seed=3)
+    supply = {"costs": "1 + x + w", "covariance": 0.0}
+    result = snfp.estimate(data, "1 + prices + x", "0 + x", "quadratic(x) + I(x**2)", supply=supply, weighting="2sls")
+    assert support.distance(result.tidy(), pd.Series(bertrand.TRUTH)) < 3
+
+
 def test_a_cost_term_that_the_user_vouches_for_instruments_itself(data):
     data = data.assign(ratio=data.w / data.prices)
     plain, vouched = (
