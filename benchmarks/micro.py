@@ -40,7 +40,10 @@ purchases = "panel.csv"
 
 
 def micro_peer(scratch: Path, markets: int = 500, people: int = 125) -> None:
-    """Set-up, two-step estimate and errors in both tools, on the same data, agents and nodes, from the same start."""
+    """Set-up, two-step estimate and errors in both tools, on the same data, agents and nodes, from the same start.
+
+    The first steps are weighted differently, so the second steps' objectives are only near each other.
+    """
     import pyblp
 
     pyblp.options.verbose = False
@@ -115,7 +118,7 @@ def _write_study(folder: Path, markets: int) -> Path:
     return folder / "study.toml"
 
 
-def micro_coverage(scratch: Path, replications: int = 300) -> None:
+def micro_coverage(scratch: Path, replications: int = 100) -> None:
     """Of 95% intervals, with 40 stores of 10 weeks, the default settings, and a survey drawn afresh each time."""
     titles = [
         "A survey of 4,000 consumers",

@@ -1,6 +1,6 @@
 """Petrin's minivans, with supply and micro moments, on the data that PyBLP ships.
 
-python -m benchmarks.petrin           # PyBLP's two steps, with our search and its own objective at each: three minutes
+python -m benchmarks.petrin           # PyBLP's two steps, with our search and its own objective at each: four minutes
 python -m benchmarks.petrin --search  # with PyBLP's own search beside ours: over half an hour
 """
 

@@ -109,7 +109,8 @@ def deal(
 
     # Rows and markets go to their buckets.
     places: dict[str, str] = {}
-    of_rows, first = [], 0
+    of_rows: list[Path] = []
+    first = 0
     for part in table.parts():
         rows = dealer.rows_of(part).with_row_index(_ROW, first)
         first += rows.height
@@ -219,8 +220,8 @@ class _Dealer:
     def _require_keys(self, chunk: Chunk, keys: pl.DataFrame, values: list[pl.Series]) -> None:
         """A row that belongs to no market is a row of units, say, or of totals."""
         without_values = pl.repeat(True, keys.height, eager=True)
-        for column in values:
-            without_values &= column.is_null()
+        for series in values:
+            without_values &= series.is_null()
         why = f"no id. Give all {self.keying.noun} one, and take out any row of units or totals"
         for name, column in self.in_file.items():
             placeholder = keys[name].str.to_lowercase().is_in(MISSING)

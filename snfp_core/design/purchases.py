@@ -78,7 +78,7 @@ class Panel:
 
     @cached_property
     def _pieces(self) -> Flags:
-        return self.columns.statistics.parts[:4, self.moments].any(axis=(0, 1))
+        return np.count_nonzero(self.columns.statistics.parts[:4, self.moments], axis=(0, 1)) > 0
 
     @cached_property
     def _variables(self) -> tuple[list[str], list[str], list[str]]:

@@ -9,6 +9,7 @@ from snfp_core.notices import Notice, notice
 from snfp_core.results import MicroFit
 
 _FAR = 3.0  # standard errors
+_VERY_FAR = 10.0
 
 
 def micro_fits(targets: MicroTargets, sums: Sums, theta: Floats) -> dict[str, MicroFit]:
@@ -30,4 +31,5 @@ def misfits(fits: dict[str, MicroFit]) -> list[Notice]:
         for name, gap in gaps.items()
         if gap > _FAR
     ]
-    return [notice("micro_misfit", f"The model misses the survey's value of {', '.join(far)}.")] if far else []
+    cause = f"The model misses the survey's value of {', '.join(far)}."
+    return [notice("micro_misfit", cause, severity="grave" if max(gaps.values()) > _VERY_FAR else None)] if far else []

@@ -92,7 +92,8 @@ def buffers_for(block: Block, pieces: Pieces, parameters: int) -> tuple[Scratch,
         "rhos": (products,),
     }
     nest_of, places = np.zeros((2, products), np.int64)
-    totals = Totals(*map(np.zeros, (count, (count, count), (count, parameters), (len(block.shares), count))))
+    sizes = (count,), (count, count), (count, parameters), (len(block.shares), count)
+    totals = Totals(*(np.zeros(size) for size in sizes))
     return Scratch(**aligned(shapes), nest_of=nest_of, places=places), totals
 
 

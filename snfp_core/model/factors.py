@@ -13,7 +13,14 @@ from snfp_core.errors import InputError
 from snfp_core.kernel.records import Floats
 from snfp_core.model.expressions import column_named, shown
 
-_FUNCTIONS = {"I": np.asarray, "log": np.log, "log1p": np.log1p, "exp": np.exp, "sqrt": np.sqrt, "abs": np.abs}
+_FUNCTIONS: dict[str, Callable[[Floats], Floats]] = {
+    "I": np.asarray,
+    "log": np.log,
+    "log1p": np.log1p,
+    "exp": np.exp,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+}
 _ARITHMETIC = {ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power}
 _ORDERS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Lt: operator.lt,

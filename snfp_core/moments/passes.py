@@ -83,7 +83,7 @@ class Passes:
     @classmethod
     def over(cls, problem: Problem, parameters: Parameters, scheme: Scheme, seed: int) -> "Passes":
         choice = choice_model(parameters, scheme, seed)
-        micro = problem.micro and Micro(problem.micro, parameters.theta2)
+        micro = Micro(problem.micro, parameters.theta2) if problem.micro else None
         clustering = problem.of_moments.clustering
         return cls(problem.blocks, choice, families_of(problem), parameters.theta2, clustering, micro=micro)
 
