@@ -81,26 +81,6 @@ tax = { "*" = 0.1 }
 remove = ["firm:2"]
 """
 
-MICRO = """
-[model]
-linear = "1 + x + prices"
-random = "1 + x + prices"
-instruments = "cost + I(x**2) + rivals"
-demographics = { Intercept = "income", prices = "income" }
-fixed = { "sigma[Intercept]" = 0, "sigma[prices]" = 0 }
-
-[agents]
-path = "agents.csv"
-
-[micro.buyers]
-mean = "income"
-purchases = "panel.csv"
-
-[micro.dear]
-covariance = ["income", "prices"]
-purchases = "panel.csv"
-"""
-
 
 class Case(NamedTuple):
     write: Callable[[Path], Path]  # fills a new folder, and returns the config
@@ -133,7 +113,7 @@ def _supply(folder: Path) -> Path:
 
 def _micro(folder: Path) -> Path:
     world = households.simulate(20, 12, np.random.default_rng(0), noise=0.1)
-    config = _project(folder, world.data, MICRO)
+    config = _project(folder, world.data, households.CONFIG)
     world.agents.to_csv(folder / "agents.csv", index=False)
     trips = world.trips(400, 10, np.random.default_rng(1))
     trips.astype({"product_ids": "Int64"}).to_csv(folder / "panel.csv", index=False)

@@ -16,27 +16,7 @@ from snfp_core.model.integration import Scheme, make_rule
 _WEEKS = 50
 _NODES = 8
 _START = {"sigma[x]": 0.5, "pi[Intercept,income]": -0.2, "pi[prices,income]": 0.2}
-_CONFIG = """\
-output = "run"
-[data]
-layout = "markets"
-path = "markets"
-settle_seconds = 0
-[model]
-linear = "1 + x + prices"
-random = "1 + x + prices"
-instruments = "cost + I(x**2) + rivals"
-demographics = { Intercept = "income", prices = "income" }
-fixed = { "sigma[Intercept]" = 0, "sigma[prices]" = 0 }
-[agents]
-path = "agents.csv"
-[micro.buyers]
-mean = "income"
-purchases = "panel.csv"
-[micro.dear]
-covariance = ["income", "prices"]
-purchases = "panel.csv"
-"""
+_DATA = 'output = "run"\n[data]\nlayout = "markets"\npath = "markets"\nsettle_seconds = 0\n'
 
 
 def micro_peer(scratch: Path, markets: int = 500, people: int = 125) -> None:
@@ -114,7 +94,7 @@ def _write_study(folder: Path, markets: int) -> Path:
         data.assign(store=data.store + first).to_parquet(folder / "markets" / f"{first}.parquet")
         for name, table in (("agents", agents), ("panel", trips.assign(household=trips.household + first))):
             table.to_csv(folder / f"{name}.csv", mode="a", header=not first, index=False, float_format="%.6g")
-    (folder / "study.toml").write_text(_CONFIG)
+    (folder / "study.toml").write_text(_DATA + households.CONFIG)
     return folder / "study.toml"
 
 

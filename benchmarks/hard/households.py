@@ -21,6 +21,26 @@ MODEL: dict[str, Any] = {
     "fixed": {"sigma[Intercept]": 0, "sigma[prices]": 0},
 }
 MOMENTS: dict[str, dict[str, Any]] = {"buyers": {"mean": "income"}, "dear": {"covariance": ["income", "prices"]}}
+# The same model and moments, as a config's tables.
+CONFIG = """
+[model]
+linear = "1 + x + prices"
+random = "1 + x + prices"
+instruments = "cost + I(x**2) + rivals"
+demographics = { Intercept = "income", prices = "income" }
+fixed = { "sigma[Intercept]" = 0, "sigma[prices]" = 0 }
+
+[agents]
+path = "agents.csv"
+
+[micro.buyers]
+mean = "income"
+purchases = "panel.csv"
+
+[micro.dear]
+covariance = ["income", "prices"]
+purchases = "panel.csv"
+"""
 PRODUCTS = 4
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
 
