@@ -56,7 +56,7 @@ def keywords() -> dict[str, Any]:
         "agents": pd.read_csv(pyblp.data.PETRIN_AGENTS_LOCATION),
         "demographics": {"I(-prices)": " + ".join(PRICES)} | dict.fromkeys(VANS, "I(log(fs) * fv)"),
         "fixed": {f"sigma[{term}]": 0 for term in ("I(-prices)", *VANS)},
-        "supply": {"costs": COSTS, "form": "log"},
+        "supply": {"costs": COSTS.replace("log(q)", "exogenous(log(q))"), "form": "log"},
         "micro": micro,
         "weights_by": "clustering_ids",
         "start": START,

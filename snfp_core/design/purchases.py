@@ -2,6 +2,8 @@
 
 import re
 import unicodedata
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
@@ -14,6 +16,7 @@ from snfp_core.data.blocks import Blocks
 from snfp_core.data.frames import Frames, Roles, as_text, id_keys, joint_keys, require_columns
 from snfp_core.data.tally import Tally, sum_by_key
 from snfp_core.design.micro_columns import MicroColumns, spelt
+from snfp_core.design.panel_coverage import uncovered
 from snfp_core.errors import InputError
 from snfp_core.kernel.records import Flags, Floats, Indices
 from snfp_core.keys import Keys, text_keys
@@ -25,7 +28,8 @@ from snfp_core.runner import Runner
 from snfp_core.wording import counted
 
 _FEWEST_HOUSEHOLDS = 20
-_WEIGHT_NAMES = ("weights", "weight")
+_WEIGHTS = "weights"
+_NEAR_WEIGHTS = ("weight", "wt", "projection_factor")
 _NOTHING = ("", "na", "n/a", "nan", "none", "null", ".")  # in place of a product
 _MANY = 0.05  # of the rows
 
@@ -44,6 +48,7 @@ class _Part(NamedTuple):
     households: Keys
     sums: Floats  # by household: the pieces, and then the rows that each moment is among
     counts: Floats  # the rows in the markets, those that name a product, and the purchases among those
+    coverage: dict[str, tuple[Keys, Floats]]  # by store and by week: the markets in the moments, and the rows in those
 
 
 @dataclass(frozen=True)
@@ -61,10 +66,14 @@ class Panel:
     def sample(self, run: Runner) -> Sample:
         self._require_columns()
         tally, counts = Tally(), np.zeros(3)
-        for part in run.map(self._part, self.blocks.indices if self.table.by else range(self.table.parts), "Purchases"):
+        coverage: defaultdict[str, Tally] = defaultdict(Tally)
+        indices = self.blocks.indices if self.table.by else range(self.table.parts)
+        for part in run.map(self._part, indices, "Purchases"):
             tally.add(part.households, part.sums)
             counts += part.counts
-        notices = self._account(*counts)
+            for unit, by_key in part.coverage.items():
+                coverage[unit].add(*by_key)
+        notices = [*self._account(*counts), *self._unread_columns(indices[0])]
 
         sums, rows = np.split(tally.result()[1], [len(self._pieces)], axis=1)
         households = (rows > 0.5).sum(axis=0)
@@ -74,6 +83,9 @@ class Panel:
                     f"[micro.{name}] purchases: it is among {counted(count, 'household')} of the table, too few for a "
                     "standard error. Widen `among` or `markets`, or check how the table spells their values."
                 )
+        for unit, by_unit in coverage.items():  # a household keeps to its stores, and shops in many weeks
+            markets, found = by_unit.result()[1].T
+            notices += uncovered(self.place, unit, markets, found, households.max() if unit == "store" else found.sum())
         return Sample(sums.sum(axis=0), sums.T @ sums, rows.sum(axis=0), households, notices)
 
     @cached_property
@@ -92,7 +104,7 @@ class Panel:
     def _names(self) -> dict[str, str]:
         """The table's column for each name that may be wanted, whatever its letter case."""
         columns = {_folded(column): column for column in reversed(self.table.columns)}
-        wanted = [self.household, *PRODUCT_NAMES, *_WEIGHT_NAMES, *chain(*self._variables)]
+        wanted = [self.household, *PRODUCT_NAMES, _WEIGHTS, *chain(*self._variables)]
         found = {name: name if name in self.table.columns else columns.get(_folded(name)) for name in wanted}
         return {name: column for name, column in found.items() if column is not None}
 
@@ -128,9 +140,10 @@ class Panel:
 
     def _part(self, index: int) -> _Part:
         rows = self._read(index)
-        of_markets = None
+        of_markets, coverage = None, {}
         if self.table.by:
             rows, of_markets, products = self._linked(index, rows)
+            coverage = self._coverage(index, of_markets.index.to_numpy())
         named = _filled(rows[self._product]) if self._product else np.ones(len(rows), bool)
         bought, of_products = named, rows
         if self._links_products:
@@ -155,7 +168,36 @@ class Panel:
         households, sums = sum_by_key(
             id_keys(rows, [self.household], self.place), np.hstack([weights * values, among * (weights > 0)])
         )
-        return _Part(households, sums, np.array([len(rows), named.sum(), bought.sum()]))
+        return _Part(households, sums, np.array([len(rows), named.sum(), bought.sum()]), coverage)
+
+    def _coverage(self, index: int, first_rows: Indices) -> dict[str, tuple[Keys, Floats]]:
+        """`first_rows` has the first row of each purchase's market."""
+        roles, arrays = Roles.of(self.frames.columns), self.blocks.arrays(index)
+        units = {unit: name for unit, name in (("store", roles.store), ("period", roles.week)) if name}
+        starts = arrays["offsets"][:-1]
+        frame = self.frames.read(index, [roles.market, *units.values(), *self._variables[2]])[arrays["kept"]].iloc[
+            starts
+        ]
+        conditions = {self.columns.pieces[number][0].markets for number in np.flatnonzero(self._pieces)}
+        counted_in = np.any([product_of(condition, frame, self.place) != 0 for condition in conditions], axis=0)
+        rows = np.bincount(np.searchsorted(starts, first_rows), minlength=len(starts))
+        values = np.column_stack([np.ones(len(starts)), rows]) * np.reshape(counted_in, (-1, 1))
+        return {unit: sum_by_key(id_keys(frame, [name], None), values) for unit, name in units.items()}
+
+    def _unread_columns(self, index: int) -> Iterator[Notice]:
+        """Those that look like the product or the weights under another name."""
+        unread = [name for name in self.table.columns if name not in (*self._names.values(), *self.table.by)]
+        if self._product is None:
+            rows = self.table.read(index)
+            if gaps := [name for name in unread if name in rows and 0 < _filled(rows[name]).sum() < len(rows)]:
+                cause = (
+                    f"{self.place}: the table has no column 'product', so every row counts as a purchase, though "
+                    f"{gaps[0]!r} is empty in some. If that says what was bought, name it product."
+                )
+                yield notice("unused_columns", cause)
+        if _WEIGHTS not in self._names and (near := [name for name in unread if _folded(name) in _NEAR_WEIGHTS]):
+            cause = f"{self.place}: the rows are not weighted by {near[0]!r}. If they should be, name it {_WEIGHTS}."
+            yield notice("unused_columns", cause, severity="caution")
 
     def _linked(self, index: int, rows: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
         """The purchases in this block's markets, and for each its market's first row and its product's row.
@@ -179,11 +221,10 @@ class Panel:
         return rows, frame.iloc[starts[market]], frame.iloc[places].set_axis(places)
 
     def _weights(self, rows: pd.DataFrame) -> Floats:
-        name = next((name for name in _WEIGHT_NAMES if name in self._names), None)
-        if name is None:
+        if _WEIGHTS not in self._names:
             return np.ones(len(rows))
-        weights = pd.to_numeric(rows[name], errors="coerce").to_numpy(float, na_value=np.nan)
-        self._refuse(~(np.isfinite(weights) & (weights >= 0)), rows, f"{name!r} is not a number of 0 or more")
+        weights = pd.to_numeric(rows[_WEIGHTS], errors="coerce").to_numpy(float, na_value=np.nan)
+        self._refuse(~(np.isfinite(weights) & (weights >= 0)), rows, f"{_WEIGHTS!r} is not a number of 0 or more")
         return weights
 
     def _refuse(self, bad: Flags, rows: pd.DataFrame, problem: str) -> None:

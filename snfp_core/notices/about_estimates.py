@@ -40,6 +40,11 @@ ABOUT_ESTIMATES = {
         {"survey": "If they come from one sample, give them the same survey, or the errors may be too small."},
         gist="Some micro moments may come from one survey, and count as independent",
     ),
+    "panel_coverage": Kind(
+        "grave",
+        {"markets": "Name those that the panel covers under the moment's `markets`."},
+        gist="The households' purchases cover only some of the markets",
+    ),
     "purchases_left_out": Kind(
         "note",
         {"ids": "If you expected none, check how the table spells its ids."},

@@ -102,6 +102,22 @@ def test_a_table_without_markets_brings_its_own_columns_in_any_letter_case(world
     assert fits["rich"]["value"] == pytest.approx(rows.product_ids[rows.income > 0].notna().mean())
 
 
+def test_a_panel_of_some_stores_is_named_unless_the_moments_keep_to_them(world, trips):
+    half = world.data.store.median()
+    some = trips[trips.market_ids.isin(world.data.market_ids[world.data.store < half])]
+    assert "of the markets are in a store that has no row" in messages(run(world, from_table(some)))["panel_coverage"]
+    assert "panel_coverage" not in messages(run(world, from_table(some, markets=f"store < {half}")))
+    thin = trips[trips.household.isin(trips.household.unique()[:: trips.household.nunique() // 60])]
+    assert "panel_coverage" not in messages(run(world, from_table(thin)))
+
+
+def test_columns_that_look_like_the_product_or_the_weights_are_named(world, trips):
+    table = trips.merge(world.data[["market_ids", "product_ids", "prices"]].astype({"product_ids": float}), how="left")
+    table = table.rename(columns={"product_ids": "upc"}).fillna({"prices": 0}).assign(weight=2.0)
+    said = " ".join(found["message"] for found in run(world, from_table(table)).warnings)
+    assert "though 'upc' is empty in some" in said and "not weighted by 'weight'" in said
+
+
 def test_a_moment_of_markets_that_the_pilot_lacks_still_counts(world, trips):
     micro = world.surveyed(trips)
     last = MemoryFrames(keyed_frame(world.data, False), 0).read(0, ["market_ids"]).market_ids.iloc[-1]
