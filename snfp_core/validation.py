@@ -28,6 +28,9 @@ _WANTED = {
     Path: "a path in quotes",
     datetime.date: "a date such as 2012-01-31",
 }
+# PyBLP's names for the weightings. By spelling alone, its two-step "2s" would be led to our one-step "2sls".
+_MEANT = {"1s": "2sls", "2s": "two_step"}
+_LONGEST_LIST_SHOWN = 10
 
 
 def build_record(kind: type[Record], table: dict[str, Any], folder: Path = Path()) -> Record:
@@ -181,7 +184,8 @@ def _as_date(value: Any) -> datetime.date | None:
 
 def _advice(options: list[Any], value: Any) -> str:
     if len(options) == 1 and get_origin(options[0]) is Literal:
-        return suggest(str(value).strip().lower(), map(str, get_args(options[0])))
+        typed = str(value).strip().lower()
+        return suggest(_MEANT.get(typed, typed), map(str, get_args(options[0])))
     unquote = isinstance(value, str) and any(option in (int, float, bool) for option in options)
     return f"Use {' or '.join(map(_describe, options))}{', without quotes' if unquote else ''}."
 
@@ -197,6 +201,8 @@ def _describe(kind: Any) -> str:
 
 
 def _show(value: Any) -> str:
+    if isinstance(value, list) and len(value) > _LONGEST_LIST_SHOWN:
+        return f"a list of {len(value):,} values"
     return str(value).lower() if isinstance(value, bool) else f'"{value}"' if isinstance(value, str) else str(value)
 
 

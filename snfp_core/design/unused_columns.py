@@ -28,6 +28,7 @@ _ONLY_IN_PYBLP = {
         "note", "[supply] covariance restricts the plain covariance, with no instruments."
     ),
 }
+_NO_SUPPLY = _Meaning("note", "The model has no supply side. To add one, set [supply] costs.")
 _FIRM = _Meaning("grave", "Each product counts as its own firm. If these are the firms, name the column {firm}.")
 _CLUSTERS = _Meaning("grave", "The errors are not clustered by it. If they should be, set [estimation] cluster.")
 _PRODUCT = _Meaning("note", "The products have no names. If these are their ids, name the column {product}.")
@@ -81,6 +82,8 @@ def _in_data(spec: Spec, formulation: Formulation, columns: list[str]) -> Iterat
             yield name, meaning
         elif formulation.nests if stem == "nesting" else name in (*formulation.variables, *for_supply):
             continue
+        elif stem == "supplyinstrument" and not spec.supply:
+            yield name, _NO_SUPPLY
         elif stem in _ONLY_IN_PYBLP:
             yield name, _ONLY_IN_PYBLP[stem]
         elif stem == "demandinstrument" and not NUMBERED_INSTRUMENT.fullmatch(name):

@@ -48,6 +48,10 @@ def in_our_terms(name: str, given: Any) -> Any:
         raise InputError('linear: this is a frame. The data come first, as in estimate(data, "1 + prices").')
     if isinstance(given, str) and (name, given) in _OUR_VALUES:
         raise InputError(f'{name}: "{given}" is PyBLP\'s. {_OUR_VALUES[name, given]}')
+    if name == "supply" and isinstance(given, dict):
+        for key in ("costs_type", "costs_bounds"):
+            if key in given:
+                raise InputError(f"supply: {key} is PyBLP's. {OUR_KEYWORDS[key]}")
     if name == "absorb" and isinstance(given, str):
         return re.split(r"(?<=\))\s*\+\s*(?=C\()", given)
     if name in ("start", "fixed", "bounds") and isinstance(given, dict):

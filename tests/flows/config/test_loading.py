@@ -78,6 +78,8 @@ def test_a_date_may_be_quoted_but_not_ambiguous(load):
         ("data/café.csv", r"data\new\table.csv", "write paths with /"),
         ("= 5", "= 5\ntop_products = 6", "appears twice"),
         ('linear = "1 + price"', "", "[model] linear: this is missing."),
+        ('"lag_price"', '"z"\n[estimation]\nweighting = "2s"', "Did you mean 'two_step'?"),
+        ("= 5", f"= {[5] * 500}", "top_products: a list of 500 values is not allowed."),
         ('"lag_price"', '"z"\n[estimation]\nbounds = { x = [1] }', "Use a list of 2 values."),
         ('"lag_price"', '"z"\n[variants.wide.markets]\nsise = 1', "variant 'wide': [markets] sise"),
         ('"lag_price"', '"z"\n[variants.wide]\noutput = "x"', "output: a variant can't change this."),

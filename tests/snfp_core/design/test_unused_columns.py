@@ -32,6 +32,11 @@ def test_a_column_without_effect_is_named(small, name, severity):
     assert found == severity and f"{name}: " in message
 
 
+def test_supply_instruments_without_a_supply_side_are_told_so(small):
+    ((_, message),) = unused(run(small.assign(supply_instruments0=small.push), **LOGIT))
+    assert "The model has no supply side" in message
+
+
 @pytest.mark.parametrize(
     ("ours", "theirs"),
     [("firm_ids", "firm_id"), ("firm_ids", "FIRM_IDS"), ("product_ids", "Product"), ("store", "store_id")],

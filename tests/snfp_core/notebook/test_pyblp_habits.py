@@ -31,7 +31,12 @@ def test_a_record_array_with_a_matrix_is_a_table(small):
 
 @pytest.mark.parametrize(
     ("habit", "ours"),
-    [({"method": "1s"}, "2sls"), ({"sigma": np.eye(2)}, "start="), ({"integration": "product"}, "quadrature")],
+    [
+        ({"method": "1s"}, "2sls"),
+        ({"sigma": np.eye(2)}, "start="),
+        ({"integration": "product"}, "quadrature"),
+        ({"supply": {"costs": "1", "costs_type": "log"}}, '"form": "log"'),
+    ],
 )
 def test_other_habits_are_refused_with_our_spelling(small, habit, ours):
     with pytest.raises(snfp.InputError, match=ours):
