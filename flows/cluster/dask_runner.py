@@ -34,6 +34,8 @@ _WORKER_ENVIRONMENT = {
 _LOCAL_SETTINGS: dict[str, Any] = {
     "distributed.nanny.pre-spawn-environ": _WORKER_ENVIRONMENT,
     "distributed.scheduler.worker-ttl": None,  # a local worker's death closes its socket; silence means it is busy
+    # Dask would give up for good on a dead worker whose successor takes over 15 seconds to start.
+    "distributed.deploy.lost-worker-timeout": "3650d",
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
     "distributed.scheduler.preload": [no_http.__name__],

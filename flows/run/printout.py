@@ -72,7 +72,9 @@ def _scenario(name: str, outcome: Mapping[str, Any]) -> str:
     rows = [["Firm", *(head for head, _ in shown.values())]]
     for firm, one in firms:
         rows.append([firm, *("" if one.get(k) is None else format(one[k], form) for k, (_, form) in shown.items())])
-    return f"{heading}\n{_aligned(rows)}"
+    hidden = len(outcome.get("firms", {})) - _MOST_FIRMS_SHOWN
+    rest = f"\nThe report has {counted(hidden, 'more firm')}." if hidden > 0 else ""
+    return f"{heading}\n{_aligned(rows)}{rest}"
 
 
 def markdown(results: Mapping[str, Any]) -> str:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from snfp_core.data.frames import Frames, market_offsets
+from snfp_core.data.frames import Frames, Roles, market_offsets
 from snfp_core.data.store import Arrays, Store
 from snfp_core.design.assembly import build_problem
 from snfp_core.design.collinearity import causes
@@ -114,3 +114,14 @@ def cost_notices(demand: Problem, costs: Problem) -> list[Notice]:
             notice("missing_instruments", cause, severity="caution" if lost > 0.05 * demand.rows else "note")
         )
     return notices
+
+
+def without_firms(spec: Spec, roles: Roles) -> list[Notice]:
+    conduct = spec.conduct
+    if not spec.supply or roles.firm or conduct.weighted or conduct.model in ("single_product", "monopoly"):
+        return []
+    cause = (
+        "The data name no firms, so [supply] takes each product as a firm of its own, and the estimate rests on that. "
+        'If that is meant, set [conduct] model = "single_product".'
+    )
+    return [notice("missing_firms", cause)]

@@ -9,7 +9,7 @@ from snfp_core.data.frames import Frames, SoldFrames, as_text, id_keys
 from snfp_core.data.store import Store
 from snfp_core.design.assembly import build_problem
 from snfp_core.design.collinearity import causes, dropped_notices, keep_columns
-from snfp_core.design.cost_columns import CostDraft, cost_notices
+from snfp_core.design.cost_columns import CostDraft, cost_notices, without_firms
 from snfp_core.design.formulation import Formulation, formulate
 from snfp_core.design.micro_columns import micro_columns
 from snfp_core.design.micro_values import with_micro
@@ -121,6 +121,7 @@ def make_design(
         *(shelf_notices(problem.shelf, problem.rows, "_spell_end" not in frames.columns) if problem.shelf else []),
         *_instrumented(unknown, problem),
         *(cost_notices(problem, supply.problem) if supply else []),
+        *without_firms(spec, formulation.roles),
         *of_micro,
     ]
     series = {formulation.roles.product, formulation.roles.store}

@@ -53,7 +53,7 @@ def in_our_terms(name: str, given: Any) -> Any:
             if key in given:
                 raise InputError(f"supply: {key} is PyBLP's. {OUR_KEYWORDS[key]}")
     if name == "absorb" and isinstance(given, str):
-        return re.split(r"(?<=\))\s*\+\s*(?=C\()", given)
+        return re.split(r"(?<=\))\s*\+\s*(?=C\()|\s+\+\s+", given)
     if name in ("start", "fixed", "bounds") and isinstance(given, dict):
         return {_with_intercept(key): value for key, value in given.items()}
     return given

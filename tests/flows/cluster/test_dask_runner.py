@@ -3,6 +3,7 @@ import signal
 import time
 from functools import partial
 
+import dask
 import psutil
 import pytest
 
@@ -16,7 +17,8 @@ pytestmark = pytest.mark.slow
 
 @pytest.fixture(scope="module")
 def runner():
-    with open_runner(2) as runner:
+    """With Dask as impatient with a restarting worker as it is on a machine that is busy."""
+    with dask.config.set({"distributed.deploy.lost-worker-timeout": "10ms"}), open_runner(2) as runner:
         yield runner
 
 

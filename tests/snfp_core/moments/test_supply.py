@@ -179,6 +179,13 @@ def test_optimal_instruments_replace_demands_and_keep_the_supply_moments():
     assert not result.warnings
 
 
+def test_data_without_firms_are_named_unless_the_conduct_needs_none(data):
+    model = {"linear": "1 + prices + x", "instruments": "w", "supply": {"costs": "1 + x + w"}}
+    for conduct, warned in [("bertrand", True), ("single_product", False)]:
+        result = snfp.estimate(data.drop(columns="firm_ids"), **model, conduct={"model": conduct})
+        assert ("The data name no firms" in str(result.warnings)) == warned
+
+
 def test_rows_without_a_supply_instrument_are_counted(data):
     patchy = data.assign(z=data.x.pow(2).where(data.index % 10 > 0))
     result = snfp.estimate(patchy, **bertrand.MODEL, supply={"costs": "1 + x + w", "instruments": "z"})
