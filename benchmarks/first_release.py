@@ -1,4 +1,4 @@
-"""The first release, beside this code and on the same libraries, to measure against."""
+"""The first release and one later commit, beside this code and on the same libraries, to measure against."""
 
 import io
 import json
@@ -13,6 +13,7 @@ from typing import Any
 from benchmarks.measure import timed
 
 _COMMIT = "1a510b8"
+DEMAND_ONLY = "dde33c4"  # it also had neither TLS nor a password
 CHECKOUT = Path(__file__).resolve().parents[1]
 _FOLDER = CHECKOUT / "build" / "first-release"
 
@@ -31,6 +32,14 @@ def run_config(config: Path) -> tuple[dict[str, Any], float]:
     return json.loads((config.parent / "run" / "results.json").read_text()), seconds
 
 
+def run_demand_only(config: Path) -> float:
+    """The seconds of `snfp run --direct` on two workers, at the last commit that knew demand alone."""
+    folder = export(DEMAND_ONLY, CHECKOUT / "build" / DEMAND_ONLY)
+    _python("from snfp_core.kernel import compile_all; compile_all()", folder=folder)
+    command = "import sys; from snfp.flows.commands.cli import main; sys.exit(main())"
+    return timed(lambda: _python(command, "run", config, "--direct", "--workers", 2, folder=folder))[0]
+
+
 def export(commit: str, folder: Path) -> Path:
     """Put the source of a commit in a folder, unless it is there."""
     if not folder.exists():
@@ -46,10 +55,10 @@ def _install() -> None:
     _python("from snfp_core.kernel import compile_all; compile_all()")
 
 
-def _python(code: str, *arguments: object) -> str:
+def _python(code: str, *arguments: object, folder: Path = _FOLDER) -> str:
     command = [sys.executable, "-c", code, *map(str, arguments)]
-    environment = os.environ | {"PYTHONPATH": str(_FOLDER)}
-    done = subprocess.run(command, cwd=_FOLDER, env=environment, capture_output=True, text=True)
+    environment = os.environ | {"PYTHONPATH": str(folder)}
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     if done.returncode:
         sys.exit(done.stderr + done.stdout)
     return done.stdout

@@ -15,10 +15,9 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.first_release import CHECKOUT, export
+from benchmarks.first_release import CHECKOUT, DEMAND_ONLY, export
 from benchmarks.measure import print_table, spread
 
-_BEFORE = "dde33c4"
 _COMMAND = "import sys; from snfp.flows.commands.cli import main; sys.exit(main())"
 _TARGET = 1.1
 
@@ -50,7 +49,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=3)
     repeats = parser.parse_args().repeats
-    sources = (export(_BEFORE, CHECKOUT / "build" / _BEFORE), CHECKOUT)
+    sources = (export(DEMAND_ONLY, CHECKOUT / "build" / DEMAND_ONLY), CHECKOUT)
     for source in sources:  # so that neither compiles anything while it is timed
         subprocess.run(
             [sys.executable, "-m", "compileall", "-q", "snfp_core", "data_prep", "flows"], cwd=source, check=True

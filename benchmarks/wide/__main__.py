@@ -15,7 +15,9 @@ from importlib import import_module
 from pathlib import Path
 
 PARTS = {
-    **dict.fromkeys(("beer", "merger", "brand", "two_tastes", "tenfold", "subsamples", "new_week"), "whole_runs"),
+    **dict.fromkeys(
+        ("beer", "unburdened", "merger", "brand", "two_tastes", "tenfold", "subsamples", "new_week"), "whole_runs"
+    ),
     **dict.fromkeys(("search_pass", "rows", "cars", "pyblp"), "in_one_process"),
     **dict.fromkeys(("online", "elasticities", "ingest"), "narrow_markets"),
 }

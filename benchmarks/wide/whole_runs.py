@@ -15,6 +15,16 @@ def beer(data: Beer, folder: Path) -> Figures:
     yield from _race("Whole run", data.config(folder / "new"), data.config(folder / "old"), stages=True)
 
 
+def unburdened(data: Beer, folder: Path) -> Figures:
+    """The reference job uses no supply, conduct or micro moments, and should not pay for them."""
+    before = first_release.run_demand_only(data.config(folder / "old"))
+    config = data.config(folder / "new")
+    yield (
+        "Times as long as before those existed",
+        timed(lambda: snfp("run", config, "--direct", "--workers", 2))[0] / before,
+    )
+
+
 def merger(data: Beer, folder: Path) -> Figures:
     """It is added to the finished reference job."""
     new, old = data.config(folder / "new"), data.config(folder / "old")
