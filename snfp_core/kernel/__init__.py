@@ -12,7 +12,7 @@ def compiled(nests: bool = True) -> bool:
 
 
 def compile_all(nests: bool = True) -> None:
-    """Compile every loop, or load it from the cache, so that no timing and no worker pays for it later.
+    """Compile demand's loops, or load them from the cache, so that no timing and no worker pays for them later.
 
     Those for nests take half a minute, which a model without `nests` is spared.
     """
@@ -23,3 +23,11 @@ def compile_all(nests: bool = True) -> None:
     if (folder := cache_folder()) is not None and not compiled(nests):
         for marker in (_MARKERS[False], _MARKERS[nests]):
             (folder / marker).touch()
+
+
+def compile_extras() -> None:
+    """The loops of supply and micro moments, which are otherwise compiled when a model first needs them."""
+    from snfp_core.kernel import markup_loops, pieces
+    from snfp_core.kernel.jit import compile_declared
+
+    compile_declared([markup_loops, pieces])
