@@ -8,8 +8,8 @@ INSTALL := $(PIP) --config-settings editable_mode=strict --editable
 LINK_TREE := build/__editable__.snfp-*
 LIST_SOURCES := find snfp snfp_core data_prep flows reports -name '*.py' -o -path '*/templates/*' | sort
 
-# With two test processes, BLAS threads only get in the way.
-PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
+# With two test processes, BLAS threads only get in the way. Reordered, the slowest files would come last.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 .PHONY: demo install test quick lint docs tools kernel always
 
