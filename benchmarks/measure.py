@@ -5,6 +5,7 @@ import subprocess
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -12,6 +13,10 @@ from typing import Any
 
 import numpy as np
 import psutil
+
+from snfp import GraveWarning
+
+warnings.simplefilter("ignore", GraveWarning)  # a timing repeats them, and is not about them
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:

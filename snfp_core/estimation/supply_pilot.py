@@ -39,8 +39,11 @@ def run_supply_pilot(problem: Problem, spec: Spec, store: Store, run: Runner) ->
     mildest = usual[min(1, len(usual) - 1)]
     steep = partial(_steep, problem, parameters)
 
+    # A user's complete start stands alone, as it does without supply.
+    given, alone = spec.estimation.start, _for_demand_alone(spec, parameters)
+    is_complete = bool(given) and parameters.named(given)[parameters.free & ~parameters.linear].all()
     starts = [steep(mildest)]
-    if is_identified(problem.without_supply(), alone := _for_demand_alone(spec, parameters)):
+    if not is_complete and is_identified(problem.without_supply(), alone):
         pilot = run_pilot(problem.without_supply(), alone, store, run, only_a_start=True)
         markets, scheme = pilot.markets, pilot.scheme
         starts = [np.pad(theta, (0, len(problem.terms.costs))) for theta in (pilot.theta, *pilot.rivals)]
@@ -48,9 +51,10 @@ def run_supply_pilot(problem: Problem, spec: Spec, store: Store, run: Runner) ->
             # Users of the restriction often have no real price instrument, and then that estimate says little.
             tastes = [mildest] if pilot.held.any() else [mildest, starts[0]]
             starts = list(map(steep, tastes if parameters.entries else tastes[:1]))
-    if given := spec.estimation.start:
+    if given:
         own = np.where(parameters.in_theta2, usual[0], starts[0])
-        starts.append(np.array([given.get(name, value) for name, value in zip(parameters.names, own, strict=True)]))
+        own = np.array([given.get(name, value) for name, value in zip(parameters.names, own, strict=True)])
+        starts = [own] if is_complete else [*starts, own]
 
     # The covariance is left out, since the other moments are linear in what is to be fitted.
     settings = replace(problem.supply.settings, covariance=None)

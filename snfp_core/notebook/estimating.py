@@ -169,14 +169,18 @@ def estimate(
     arguments = read_arguments(keywords | misspelt)
     estimate_one = partial(_estimate, arguments=arguments, purchases=purchases, allow_zeros=zeros is not None)
     refuse_with_micro(micro, cells=cells)
-    result = (
-        estimate_one(data, agents) if cells is None else estimate_cells(data, agents, read_cells(cells), estimate_one)
-    )
-    warn_of_grave(result.warnings)
+    if cells is not None:
+        by_cell = estimate_cells(data, agents, read_cells(cells), estimate_one)
+        warn_of_grave(by_cell.warnings)
+        return by_cell
+    result = estimate_one(data, agents, lazily=True)
+    warn_of_grave(result._known["warnings"])
     return result
 
 
-def _estimate(data: Any, agents: Any, arguments: Arguments, purchases: dict[Path, Any], allow_zeros: bool) -> Result:
+def _estimate(
+    data: Any, agents: Any, arguments: Arguments, purchases: dict[Path, Any], allow_zeros: bool, lazily: bool = False
+) -> Result:
     inputs = Inputs.of(data, agents, arguments, allow_zeros)
     tables = {label: MemoryPurchases.of(frame, inputs.frames.columns) for label, frame in purchases.items()}
-    return result_of(replace(inputs, purchases=tables))
+    return result_of(replace(inputs, purchases=tables), lazily=lazily)

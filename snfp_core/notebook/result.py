@@ -18,8 +18,8 @@ from snfp_core.notebook.fitted import Fitted, Played
 from snfp_core.notebook.keywords import read_scenario
 from snfp_core.notebook.pyblp_habits import refuse_owners_by_row
 from snfp_core.notices import Notice
-from snfp_core.notices.raising import warn_of
-from snfp_core.results import FirmOutcome, Results
+from snfp_core.notices.raising import warn_of, warn_of_grave
+from snfp_core.results import FirmOutcome, Results, merged
 from snfp_core.substitution.estimated import Substitution
 from snfp_core.substitution.pairs import matrices
 from snfp_core.substitution.pricing import passthrough_matrix
@@ -35,8 +35,18 @@ class Result:
     with the order and index of `data`. They have NaN where a value doesn't exist, or a market was left out.
     """
 
-    _results: Results
+    _known: Results
     _source: Fitted | Callable[[], Fitted]  # a run's markets may be many, so they are read only when needed
+    _unmeasured: bool = False  # the elasticities are not yet among what is known
+
+    @cached_property
+    def _results(self) -> Results:
+        """Elasticities can cost half as much as the estimate, so they and their warnings wait until they are wanted."""
+        if not self._unmeasured:
+            return self._known
+        measured = self._fitted.measured.results
+        warn_of_grave(measured["warnings"])
+        return jsonable(merged(self._known, measured))
 
     def tidy(self) -> pd.DataFrame:
         """The parameters, one to a row.
@@ -46,12 +56,12 @@ class Result:
             estimates of the `single_pass` and the `first_step`. Optimal instruments add `first_round` and
             `first_round_error`.
         """
-        return display.parameter_table(self._results)
+        return display.parameter_table(self._known)
 
     @property
     def covariance(self) -> pd.DataFrame:
         """The estimates' covariance, with NaN for a parameter that is fixed or at a bound."""
-        stored = self._results["covariance"]
+        stored = self._known["covariance"]
         return pd.DataFrame(stored["matrix"], stored["names"], stored["names"], dtype=float)
 
     @property
@@ -106,6 +116,7 @@ class Result:
             elasticity; `diversion_outside`; `markup`, which is price less marginal `cost`; the market's consumer
             `surplus`; and the plain logit's `own_price_ols` and `own_price_iv`.
         """
+        _ = self._results  # so that any grave warning about them is raised
         return self._fitted.measured.table.copy()
 
     def elasticity_matrix(self, market: Any) -> pd.DataFrame:

@@ -20,8 +20,11 @@ from snfp_core.substitution.fitted_demand import check_price_cap
 from snfp_core.substitution.weights_in_use import check_weights
 
 
-def result_of(inputs: Inputs, summaries: Mapping[str, pd.DataFrame] | None = None) -> Result:
-    """`summaries` are the report's tables that came with the markets."""
+def result_of(inputs: Inputs, summaries: Mapping[str, pd.DataFrame] | None = None, lazily: bool = False) -> Result:
+    """`summaries` are the report's tables that came with the markets.
+
+    `lazily` leaves the elasticities for later, unless a study needs them.
+    """
     arguments, chain = inputs.arguments, inputs.chain()
     _check_studies(inputs)
     check_weights(arguments.conduct, chain.sold_frames, chain.run)
@@ -31,8 +34,10 @@ def result_of(inputs: Inputs, summaries: Mapping[str, pd.DataFrame] | None = Non
     if (iterates := chain.iterates()) is not None:
         fitted.summaries["iterates"] = iterates
     settings: Results = {"settings": asdict(arguments)}
-    parts = [settings, inputs.account, fitted.conclusion.results, fitted.measured.results, *_studies(chain, fitted)]
-    return Result(jsonable(merged(*parts)), fitted)
+    parts = [settings, inputs.account, fitted.conclusion.results]
+    if lazily and not (arguments.scenarios or arguments.subsamples or arguments.groups):
+        return Result(jsonable(merged(*parts)), fitted, _unmeasured=True)
+    return Result(jsonable(merged(*parts, fitted.measured.results, *_studies(chain, fitted))), fitted)
 
 
 def _check_studies(inputs: Inputs) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from snfp_core.errors import GraveWarning
 from snfp_core.notices import Notice
 
-_OUR_PACKAGES = ("snfp", "snfp_core")
+_OUR_PACKAGES = ("snfp", "snfp_core", "functools")  # the last stands between us and a cached property's caller
 
 
 def warn_of_grave(notices: Iterable[Notice]) -> None:

@@ -120,9 +120,11 @@ def test_both_tools_find_the_same_two_step_estimate_by_themselves():
 
 @pytest.mark.filterwarnings("ignore:Integration weights")
 def test_on_blps_cars_our_estimate_is_an_optimum_of_pyblps_objective():
-    """The start is the tutorial's. `python -m benchmarks.speed supply_cars` has PyBLP search too."""
+    """From our own start. `python -m benchmarks.speed supply_cars` has PyBLP search too."""
     still = {"method": "1s", "optimization": pyblp.Optimization("return"), "check_optimality": "gradient"}
-    result = estimate(cars.products(), agents=cars.agents(), **cars.SETTINGS, weighting="2sls", tolerance=1e-5)
+    result = estimate(
+        cars.products(), agents=cars.agents(), **cars.SETTINGS | {"start": None}, weighting="2sls", tolerance=1e-5
+    )
     table, results = result.tidy(), cars.solve(result.tidy().estimate, **still)
     assert result.to_dict()["diagnostics"]["objective"] == pytest.approx(results.objective.item(), rel=1e-7)
     np.testing.assert_allclose(table.estimate, cars.theta_of(results), atol=1e-3)
