@@ -26,7 +26,7 @@ from snfp_core.runner import Serial
 from snfp_core.settings import Estimation, Integration, Model, Spec
 from snfp_core.studies.simulation import DESIGNS
 
-_REPEATS, _RACES = 7, 5
+_REPEATS, _RACES = 7, 3
 _BASELINE = DESIGNS["baseline"]
 _AVX2 = "+avx2,+fma,+avx,+sse4.2,+sse4.1,+ssse3,+sse3,+bmi,+bmi2,+popcnt"
 
